@@ -1,0 +1,322 @@
+"""The one table of settings. Flags, files, mappings, overrides and the reference come from it."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from enum import Flag, auto
+from pathlib import Path
+from typing import Any, TypeVar
+
+from . import _quantities as q
+from .errors import ConfigurationError
+from .interfaces import ICLASession
+from .values import ExtensionItem
+
+T = TypeVar("T")
+Deciders = Mapping[int, Callable[[ICLASession, ExtensionItem], bool]]
+
+DIALECT_NAMES = ("v4", "v3", "v4-draft13", "v4-draft02", "v2")
+
+
+class Place(Flag):
+    """Where a setting may stand. One that stands for the node is the default of the others."""
+
+    NODE = auto()
+    LISTENER = auto()
+    PEER = auto()
+    ANY = NODE | LISTENER | PEER
+    INBOUND = NODE | LISTENER
+    OUTBOUND = NODE | PEER
+
+
+class User(Flag):
+    """Who can set it: a program through a CLA, an operator through the daemon, or both."""
+
+    PROGRAM = auto()
+    OPERATOR = auto()
+    BOTH = PROGRAM | OPERATOR
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    parse: Callable[[object], Any]
+    default: str | None
+    form: str
+    """How a value is shown in help. A switch has none, and one that repeats ends in dots."""
+    help: str
+    place: Place
+    user: User
+
+    @property
+    def repeats(self) -> bool:
+        return self.form.endswith("...")
+
+
+def _row(
+    name: str,
+    parse: Callable[[object], T],
+    default: str | None,
+    form: str,
+    help: str,
+    place: Place = Place.ANY,
+    user: User = User.BOTH,
+) -> T:
+    setting = Setting(name, parse, default, form, help, place, user)
+    value: Any = None
+    if setting.repeats:
+        value = parse((default or "").split())
+    elif default is not None:
+        value = parse(default)
+    row: T = field(default=value, metadata={"setting": setting})
+    return row
+
+
+def _choice(name: str, words: str, default: str | None, help: str, *where: Any) -> Any:
+    return _row(name, q.choice(*words.split("|")), default, words, help, *where)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A value for every setting."""
+
+    # fmt: off
+    nodeID: str | None = _row(
+        "node-id", q.nodeID, None, "ID",
+        "Our Node ID. Without it, the first one in our certificate.")
+    expect: str | None = _row(
+        "expect", q.nodeID, None, "ID",
+        "The peer's Node ID. Any other ends the session before a bundle moves.")
+    dialects: tuple[str, ...] = _row(
+        "dialect", q.several(q.choice(*DIALECT_NAMES)), "v4 v3", "NAME...",
+        f"What to speak, best first, of {', '.join(DIALECT_NAMES)}.")
+    keepalive: int = _row(
+        "keepalive", q.interval, "30s", "TIME",
+        "The keepalive interval that we offer; 0 for none. Twice the agreed one of silence ends "
+        "a session.")
+    minKeepalive: int = _row(
+        "min-keepalive", q.interval, "0", "TIME",
+        "Turn away a peer with which the interval would be shorter, or off.")
+    segmentMRU: int = _row(
+        "segment-mru", q.octets(1), "16MiB", "SIZE",
+        "The largest segment that we take, in the dialects that announce it.")
+    transferMRU: int = _row(
+        "transfer-mru", q.octets(1), "16GiB", "SIZE", "The largest bundle that we take.")
+    acks: str = _choice(
+        "acks", "on|off|required", "on",
+        "Whether to ask for acks in v3 and v2. With required, no session runs without them.")
+    refusal: bool = _row("refusal", q.switch, "true", "", "Offer bundle refusal in v3.")
+    lengthMessages: bool = _row(
+        "length-messages", q.switch, "true", "", "Ask a v3 peer to announce each bundle's length.")
+    partialAcks: int = _row(
+        "partial-acks", q.octets(0, 2**32 - 1), "64KiB", "SIZE",
+        "The spacing of acks inside a v2 bundle; 0 for none.")
+    receive: bool = _row(
+        "receive", q.switch, "false", "",
+        "In v2, dial in order to receive instead of to send.", Place.OUTBOUND)
+
+    cert: Path | None = _row(
+        "cert", q.path, None, "FILE", "Our certificate, with any intermediate CAs.")
+    key: Path | None = _row(
+        "key", q.path, None, "FILE", "Our private key, unless it is in the certificate's file.")
+    keyPassphraseFile: Path | None = _row(
+        "key-passphrase-file", q.path, None, "FILE",
+        "Its first line is the passphrase of an encrypted key.")
+    ca: tuple[Path, ...] = _row(
+        "ca", q.several(q.path), None, "FILE...", "The CAs to trust. No other is.")
+    crl: tuple[Path, ...] = _row(
+        "crl", q.several(q.path), None, "FILE...",
+        "Revocation lists. Once there is one, each CA of a peer's chain needs a current one.")
+    tls: str | None = _choice(
+        "tls", "required|optional|off|implicit", None,
+        "Required if there is a cert or ca, else off. Implicit is TLS from the first octet.")
+    authenticate: str = _choice(
+        "authenticate", "node|host|both|chain|none", "node",
+        "What the peer's certificate must prove. With none, TLS only encrypts.")
+    clientCert: str = _choice(
+        "client-cert", "required|optional", "required",
+        "With optional, a caller without a certificate gets in, unauthenticated.")
+    tlsMinimum: str | None = _choice(
+        "tls-minimum", "1.3|1.2", None, "The oldest TLS: 1.3, but 1.2 for the two v4 drafts.")
+    nodeIDForm: str = _choice(
+        "node-id-form", "both|othername|uri", "both",
+        "Which kinds of subjectAltName can prove a Node ID.")
+    keyPurpose: str | None = _choice(
+        "key-purpose", "bundle|tls", None,
+        "A certificate that lists purposes must list bundleSecurity; with tls, the default for "
+        "the two v4 drafts, serverAuth or clientAuth will do as well.")
+    serverName: str | None = _row(
+        "server-name", q.text, None, "HOST",
+        "The name for SNI and the host check, if not the one dialled.", Place.OUTBOUND)
+
+    connectTimeout: float = _row(
+        "connect-timeout", q.deadline, "30s", "TIME",
+        "To resolve a name and connect.", Place.OUTBOUND)
+    handshakeTimeout: float = _row(
+        "handshake-timeout", q.deadline, "20s", "TIME", "From connected to established.")
+    stallTimeout: float = _row(
+        "stall-timeout", q.duration, "10m", "TIME",
+        "For running transfers to make any progress; 0 for no deadline.")
+    idleTimeout: float = _row(
+        "idle-timeout", q.duration, "0", "TIME",
+        "End a session that has had no transfer for so long; 0 for never.")
+    endTimeout: float = _row(
+        "end-timeout", q.deadline, "30s", "TIME",
+        "For running transfers to finish once a session is ending, as after SIGTERM.")
+    closeTimeout: float = _row(
+        "close-timeout", q.deadline, "5s", "TIME",
+        "For the answer to our goodbye, and again for the connection to close.")
+    redialMin: float = _row(
+        "redial-min", q.deadline, "1s", "TIME", "The first back-off.", Place.OUTBOUND)
+    redialMax: float = _row(
+        "redial-max", q.deadline, "60s", "TIME", "The longest back-off.", Place.OUTBOUND)
+    obeyNever: bool = _row(
+        "obey-never", q.switch, "false", "",
+        "Stop dialling a peer that sends a reconnect delay of 0, instead of waiting redial-max.",
+        Place.OUTBOUND)
+    dialectMemory: float = _row(
+        "dialect-memory", q.duration, "1h", "TIME",
+        "How long to begin with the dialect that worked before trying the best again.",
+        Place.OUTBOUND)
+    onDemand: bool = _row(
+        "on-demand", q.switch, "false", "",
+        "Dial only when there is something to send.", Place.OUTBOUND)
+    sessions: int = _row(
+        "sessions", q.count, "1", "N", "Parallel sessions to a peer.", Place.OUTBOUND)
+    rateLimit: float = _row(
+        "rate-limit", q.rate, "0", "RATE",
+        "The most bundle data to send a second, over all sessions of one peer or listener; "
+        "0 for no limit.")
+    proxyProtocol: bool = _row(
+        "proxy-protocol", q.switch, "false", "",
+        "Each connection begins with a PROXY header, version 1 or 2, which is believed.",
+        Place.INBOUND)
+
+    maxSessions: int = _row(
+        "max-sessions", q.count, "16384", "N",
+        "Sessions of one convergence layer; further callers are answered Busy.", Place.NODE)
+    maxSessionsPerAddress: int = _row(
+        "max-sessions-per-address", q.count, "1024", "N",
+        "Sessions from one IP address; further ones are answered Busy.", Place.INBOUND)
+    maxHandshakes: int = _row(
+        "max-handshakes", q.count, "2048", "N",
+        "Callers that are not yet established; further ones are answered Busy.", Place.NODE)
+    maxExtensionOctets: int = _row(
+        "max-extension-octets", q.octets(13, 2**24), "128KiB", "SIZE",
+        "One list of extension items; a longer one ends the session.")
+    maxNodeIDLength: int = _row(
+        "max-node-id-length", q.octets(1, 0xFFFF), "1024", "SIZE",
+        "A peer's Node ID; a longer one ends the session.")
+    maxOwedAcks: int = _row(
+        "max-owed-acks", q.count, "262144", "N",
+        "Answers that wait to be written; more end the session.")
+    maxPendingReceptions: int = _row(
+        "max-pending-receptions", q.count, "2048", "N",
+        "Whole bundles of a session that wait on the agent; at this many, reading pauses.")
+    maxPendingOctets: int = _row(
+        "max-pending-octets", q.octets(1), "32MiB", "SIZE",
+        "The size of those bundles together; at this much, reading pauses.")
+    logLimit: int = _row(
+        "log-limit", q.count, "60", "N",
+        "Lines a minute about the sessions of one address, and twenty times that for all.",
+        Place.NODE)
+
+    spool: Path = _row(
+        "spool", q.path, "./spool", "DIR", "The spool.", Place.NODE, User.OPERATOR)
+    spoolQuota: int = _row(
+        "spool-quota", q.octets(0), "0", "SIZE",
+        "The most that arrivals may fill the inbox with, and each outbox that is forwarded to; "
+        "0 for no quota.", Place.NODE, User.OPERATOR)
+    whenFull: str = _choice(
+        "when-full", "refuse|wait", "refuse",
+        "What to do with a bundle that has no room. A session without refusals always waits.",
+        Place.ANY, User.OPERATOR)
+    settle: float = _row(
+        "settle", q.duration, "1s", "TIME",
+        "How long a file must lie unchanged in an outbox before it goes.",
+        Place.OUTBOUND, User.OPERATOR)
+    trustUnauthenticated: bool = _row(
+        "trust-unauthenticated", q.switch, "false", "",
+        "Let a caller that merely claims a peer's expected Node ID collect that peer's outbox.",
+        Place.ANY, User.OPERATOR)
+    cla: str = _row(
+        "cla", q.text, "tcpcl", "NAME",
+        "The convergence layer: tcpcl, mtcp, stcp or another installed one.",
+        Place.ANY, User.OPERATOR)
+    forward: str | None = _row(
+        "forward", q.text, None, "PEER",
+        "Put what arrives here in that peer's outbox instead of the inbox.",
+        Place.LISTENER | Place.PEER, User.OPERATOR)
+    metrics: str | None = _row(
+        "metrics", q.text, None, "ADDRESS",
+        "Serve Prometheus metrics here.", Place.NODE, User.OPERATOR)
+
+    label: str | None = _row(
+        "label", q.text, None, "TEXT",
+        "What sessions carry as their label, to tell listeners and peers apart.",
+        Place.ANY, User.PROGRAM)
+    reactiveFragmentation: bool = _row(
+        "reactive-fragmentation", q.switch, "false", "",
+        "Promise a v3 or v2 peer that the agent keeps the part of a bundle that it received.",
+        Place.ANY, User.PROGRAM)
+    sessionItems: tuple[ExtensionItem, ...] = _row(
+        "session-items", q.several(q.item), None, "ITEM...",
+        "Session extension items to send.", Place.ANY, User.PROGRAM)
+    sessionExtensions: Deciders | None = _row(
+        "session-extensions", q.deciders, None, "MAPPING",
+        "The session item types that we know, each with a function that accepts an item or not.",
+        Place.ANY, User.PROGRAM)
+    transferExtensions: Deciders | None = _row(
+        "transfer-extensions", q.deciders, None, "MAPPING",
+        "The same for transfer item types.", Place.ANY, User.PROGRAM)
+    # fmt: on
+
+    @property
+    def tlsMode(self) -> str:
+        return self.tls or ("required" if self.cert or self.ca else "off")
+
+    def overridden(self, given: Mapping[str, Any] | None, place: Place, user: User) -> "Settings":
+        """These settings with the given ones on top. None stands for a setting's default."""
+        changes = {}
+        for name, value in (given or {}).items():
+            setting, attribute = lookUp(name, place, user), _ATTRIBUTES[name]
+            try:
+                changes[attribute] = (
+                    getattr(Settings, attribute) if value is None else setting.parse(value)
+                )
+            except ValueError as error:
+                raise ConfigurationError(f"{name} cannot be {value!r}: {error}") from None
+        if "cert" in changes:
+            # The key that belongs to the other certificate cannot fit this one.
+            changes = {"key": None} | changes
+        return replace(self, **changes)
+
+
+TABLE: dict[str, Setting] = {
+    row.metadata["setting"].name: row.metadata["setting"] for row in fields(Settings)
+}
+_ATTRIBUTES = dict(zip(TABLE, (row.name for row in fields(Settings)), strict=True))
+
+
+def lookUp(name: str, place: Place, user: User) -> Setting:
+    setting = TABLE.get(name)
+    if setting is None:
+        raise unknown("setting", name, (s.name for s in TABLE.values() if s.user & user))
+    if not setting.user & user:
+        owner = "the daemon" if setting.user is User.OPERATOR else "programs that use the API"
+        raise ConfigurationError(f"{name} is a setting for {owner} only")
+    if not setting.place & place:
+        raise ConfigurationError(f"{name} is a setting of {describePlace(setting.place)} only")
+    return setting
+
+
+def describePlace(place: Place) -> str:
+    words = {Place.NODE: "the node", Place.LISTENER: "a listener", Place.PEER: "a peer"}
+    return " or ".join(words[one] for one in place)
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> ConfigurationError:
+    """The error for a name that is not known, with the nearest one that is."""
+    nearest = difflib.get_close_matches(str(name).lower(), list(known), 1)
+    hint = f"; did you mean {nearest[0]}?" if nearest else ""
+    return ConfigurationError(f"unknown {kind} {name!r}{hint}")

@@ -1,0 +1,61 @@
+"""What a Node ID is, and when two spellings name one node."""
+
+import re
+import string
+
+_UNRESERVED = frozenset(string.ascii_letters + string.digits + "-._~")
+_URI = re.compile(
+    r"([A-Za-z][A-Za-z0-9+.-]*):((?:[A-Za-z0-9\-._~!$&'()*+,;=:@/?#\[\]]|%[0-9A-Fa-f]{2})+)"
+)
+_DTN_NODE = re.compile(r"//([^/?#*]+)/?")
+_IPN_NODE = re.compile(r"(?:([0-9]{1,10})\.)?([0-9]{1,20})\.0+")
+_IPN_LOCAL_NODE = 2**32 - 1
+
+
+def normalise(text: str) -> str | None:
+    """The one spelling that all spellings of this Node ID share, or None if it is no Node ID."""
+    uri = _URI.fullmatch(text)
+    if uri is None:
+        return None
+    scheme = uri[1].lower()
+    rest = _normalisePercents(uri[2])
+    if scheme == "ipn":
+        return _normaliseIPN(rest)
+    if scheme == "dtn":
+        node = _DTN_NODE.fullmatch(rest)
+        # The name stands where RFC 3986 has the host, whose case does not count.
+        return f"dtn://{_normalisePercents(node[1].lower())}/" if node else None
+    return None
+
+
+def sameNode(one: str | None, other: str | None) -> bool:
+    """Whether both are Node IDs, and name the same node."""
+    if one is None or other is None:
+        return False
+    normal = normalise(one)
+    return normal is not None and normal == normalise(other)
+
+
+def _normalisePercents(text: str) -> str:
+    def normal(escape: re.Match[str]) -> str:
+        character = chr(int(escape[1], 16))
+        return character if character in _UNRESERVED else escape[0].upper()
+
+    return re.sub(r"%(..)", normal, text)
+
+
+def _normaliseIPN(rest: str) -> str | None:
+    """RFC 9758: in the two-part form, the allocator is the upper half of a 64-bit number."""
+    parts = _IPN_NODE.fullmatch(rest)
+    if parts is None:
+        return None
+    if parts[1] is None:
+        allocator, node = divmod(int(parts[2]), 2**32)
+    else:
+        allocator, node = int(parts[1]), int(parts[2])
+    if max(allocator, node) >= 2**32:
+        return None
+    if allocator:
+        return f"ipn:{allocator}.{node}.0"
+    # These two mean "nobody" and "whoever reads this".
+    return None if node in (0, _IPN_LOCAL_NODE) else f"ipn:{node}.0"
