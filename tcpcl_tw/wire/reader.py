@@ -1,0 +1,107 @@
+"""Cuts a stream into messages, however the reads fell."""
+
+from collections.abc import Callable, Sequence
+
+from ..errors import ProtocolViolation, VersionMismatch
+from .dialect import Dialect, Opening
+from .fields import INCOMPLETE, MAGIC, Limits
+from .messages import HeaderEnd, HeaderItem, Message, Segment, Version
+
+_HINTS = {
+    b"\x16": "; it looks like TLS, which takes tls=implicit",
+    b"P": "; if it is a PROXY header, set proxy-protocol",
+    b"\r": "; if it is a PROXY header, set proxy-protocol",
+}
+
+
+class Reader:
+    """Call `feed`, then `next` until it gives None. The caller may stop after any message."""
+
+    __slots__ = (
+        "_at",
+        "_data",
+        "_decode",
+        "_dialect",
+        "_dialects",
+        "_itemOctets",
+        "_limits",
+        "_payloadLeft",
+    )
+
+    def __init__(self, dialects: Sequence[Dialect], limits: Limits) -> None:
+        self._dialects = dialects
+        self._dialect = dialects[0]
+        self._limits = limits
+        self._data = b""
+        self._at = self._payloadLeft = self._itemOctets = 0
+        self._decode: Callable[[bytes, int, Limits], tuple[Message, int]] = (
+            self._dialect.decode if self._dialect.opening is Opening.NONE else self._decodeVersion
+        )
+
+    @property
+    def betweenMessages(self) -> bool:
+        return not self._payloadLeft and self._at == len(self._data)
+
+    def feed(self, data: bytes) -> None:
+        self._data = self._data[self._at :] + data
+        self._at = 0
+
+    def next(self) -> Message | bytes | None:
+        """The next message, or the next piece of a segment's payload. Raises `SessionEnded`."""
+        data, at = self._data, self._at
+        if self._payloadLeft:
+            chunk = data[at : at + self._payloadLeft]
+            if chunk:
+                length = len(chunk)
+                self._at = at + length
+                self._payloadLeft -= length
+                return chunk
+        elif at < len(data):
+            try:
+                message, self._at = self._decode(data, at, self._limits)
+            except INCOMPLETE:
+                pass
+            else:
+                if type(message) is Segment:
+                    self._payloadLeft = message.length
+                return message
+        # An idle session must not hold on to its last read.
+        self._data, self._at = data[at:], 0
+        return None
+
+    def surrender(self) -> bytes:
+        """Give up what is unread, since it belongs to TLS, and expect what comes inside TLS."""
+        unread, self._data, self._at = self._data[self._at :], b"", 0
+        if self._dialect.opening is Opening.HEADER_AND_ITEMS:
+            self._dialects = [self._dialect]
+            self._decode = self._decodeVersion
+        return unread
+
+    def _decodeVersion(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
+        start = data[at : at + len(MAGIC)]
+        if not MAGIC.startswith(start):
+            hint = _HINTS.get(start[:1], "")
+            raise ProtocolViolation(f"the peer did not begin with a TCPCL contact header{hint}")
+        number = data[at + len(MAGIC)]
+        self._decode = self._decodeHeader
+        return Version(number), at
+
+    def _decodeHeader(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
+        number = data[at + len(MAGIC)]
+        dialect = next((d for d in self._dialects if d.version == number), None)
+        if dialect is None:
+            raise VersionMismatch(f"the peer speaks version {number}")
+        header, at = dialect.decodeHeader(data, at, limits)
+        self._dialect = dialect
+        self._itemOctets = 0
+        trailed = dialect.opening is Opening.HEADER_AND_ITEMS
+        self._decode = self._decodeHeaderItem if trailed else dialect.decode
+        return header, at
+
+    def _decodeHeaderItem(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
+        item, end = self._dialect.decodeHeaderItem(data, at, self._itemOctets, limits)
+        if item is None:
+            self._decode = self._dialect.decode
+            return HeaderEnd(), at
+        self._itemOctets += end - at
+        return HeaderItem(item), end
