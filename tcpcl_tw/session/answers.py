@@ -1,0 +1,56 @@
+"""Keeps acks and refusals in order while earlier bundles wait on the agent."""
+
+from collections import deque
+
+
+class Slot:
+    """The place in line of a bundle's last answer, and the answers that queue behind it."""
+
+    __slots__ = ("answer", "behind", "length")
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+        self.answer: bytes | None = None
+        self.behind: list[bytes] = []
+
+
+class Answers:
+    """Order is all that ties an answer to its bundle in v3, and v4 demands it for refusals."""
+
+    __slots__ = ("_line", "_out", "held", "waiting", "waitingOctets")
+
+    def __init__(self, out: list[bytes]) -> None:
+        self._out = out
+        self._line: deque[Slot] = deque()
+        self.held = self.waiting = self.waitingOctets = 0
+
+    def add(self, answer: bytes) -> None:
+        if self._line:
+            self._line[-1].behind.append(answer)
+            self.held += 1
+        else:
+            self._out.append(answer)
+
+    def reserve(self, length: int) -> Slot:
+        slot = Slot(length)
+        self._line.append(slot)
+        self.waiting += 1
+        self.waitingOctets += length
+        return slot
+
+    def resolve(self, slot: Slot, answer: bytes) -> None:
+        slot.answer = answer
+        while self._line and (first := self._line[0]).answer is not None:
+            self._line.popleft()
+            self.waiting -= 1
+            self.waitingOctets -= first.length
+            self.held -= len(first.behind)
+            self._out += [first.answer, *first.behind]
+
+    def dropFrom(self, slot: Slot | None) -> None:
+        """Never send this answer or a later one: the peer would credit it to the wrong bundle."""
+        while slot is not None and slot in self._line:
+            last = self._line.pop()
+            self.waiting -= 1
+            self.waitingOctets -= last.length
+            self.held -= len(last.behind)

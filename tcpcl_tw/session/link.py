@@ -1,0 +1,38 @@
+"""What a session needs of the connection under it."""
+
+from typing import Protocol
+
+from ..values import PeerInfo
+from ..wire.dialect import Dialect
+
+
+class Link(Protocol):
+    """It calls back the session's `dataReceived`, `drained`, `secured`, `inputEnded`, `linkFailed`
+    and `linkClosed`."""
+
+    def localAddress(self) -> tuple[str, int] | None:
+        """Our IPv4 address and port, if we have such."""
+
+    def write(self, pieces: list[bytes]) -> None:
+        """Send these as one write; `drained` follows once the kernel has all that was written."""
+
+    def setReading(self, reading: bool) -> None:
+        """Pause or resume."""
+
+    def startTLS(self, dialect: Dialect) -> None:
+        """Encrypt from here on; `secured` follows when the handshake is done."""
+
+    def startDecrypting(self, unread: bytes) -> None:
+        """Take these octets, and all that come after them, as TLS."""
+
+    def authenticateHost(self, peer: PeerInfo, dialect: Dialect) -> PeerInfo:
+        """Add what the certificate proves of the host, or raise `AuthenticationFailed`."""
+
+    def authenticateNode(self, peer: PeerInfo, dialect: Dialect) -> PeerInfo:
+        """Add what the certificate proves of the Node ID, or raise `AuthenticationFailed`."""
+
+    def closeOutput(self) -> None:
+        """Send FIN after all that was written. The link closes when the peer has done so too."""
+
+    def close(self) -> None:
+        """Close without waiting any longer."""

@@ -1,0 +1,106 @@
+"""What all sessions of one listener or peer have in common, and what one agrees with its peer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from twisted.internet.interfaces import IReactorTime
+
+from .._peerlog import PeerLog
+from .._settings import Settings
+from ..errors import ConfigurationError, NegotiationFailed
+from ..interfaces import IBundleAgent
+from ..values import SessionParameters
+from ..wire.dialect import Dialect
+from ..wire.fields import Limits
+from ..wire.messages import Offer
+from .pacing import RateLimit
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    clock: IReactorTime
+    agent: IBundleAgent
+    settings: Settings
+    label: str
+    log: PeerLog
+    rateLimit: RateLimit | None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.settings.maxNodeIDLength, self.settings.maxExtensionOctets)
+
+
+def usableDialects(wanted: Sequence[Dialect], settings: Settings) -> list[Dialect]:
+    """Those that can give what the settings demand, so that no fallback falls below them."""
+    versions: dict[int | None, Dialect] = {}
+    for dialect in wanted:
+        if (twin := versions.setdefault(dialect.version, dialect)) is not dialect:
+            raise ConfigurationError(
+                f"{twin.name} and {dialect.name} share version octet {dialect.version} and "
+                "cannot be told apart: choose one"
+            )
+    usable = [d for d in versions.values() if shortcoming(d, settings) is None]
+    if not usable:
+        raise ConfigurationError(shortcoming(wanted[0], settings))
+    if settings.sessionItems and not any(dialect.hasSessionItems for dialect in usable):
+        raise ConfigurationError(f"{usable[0].name} has no session extension items")
+    return usable
+
+
+def shortcoming(dialect: Dialect, settings: Settings) -> str | None:
+    if settings.tlsMode == "required" and not dialect.canStartTLS:
+        return f"{dialect.name} cannot start TLS, which is required: set tls=implicit or tls=off"
+    if settings.acks == "required" and not dialect.hasAcks:
+        return f"{dialect.name} has no acks, which are required"
+    if settings.expect and not dialect.hasNodeID and settings.tlsMode != "implicit":
+        return f"{dialect.name} has no Node ID to hold against expect, but for tls=implicit"
+    if not dialect.hasSessionItems and any(item.critical for item in settings.sessionItems):
+        return f"{dialect.name} has no session extension items"
+    return None
+
+
+def makeOffer(settings: Settings, active: bool, address: tuple[str, int] | None) -> Offer:
+    return Offer(
+        nodeID=settings.nodeID,
+        keepalive=settings.keepalive,
+        segmentMRU=settings.segmentMRU,
+        transferMRU=settings.transferMRU,
+        acks=settings.acks != "off",
+        refusal=settings.refusal,
+        fragmentation=settings.reactiveFragmentation,
+        wantsLength=settings.lengthMessages,
+        partialAcks=settings.partialAcks,
+        initiatorReceives=settings.receive and active,
+        address=address,
+        items=settings.sessionItems,
+    )
+
+
+def negotiate(dialect: Dialect, ours: Offer, theirs: Offer, active: bool) -> SessionParameters:
+    acks = theirs.acks and (ours.acks or not dialect.negotiatesAcks)
+    reversed_ = dialect.hasAcks and (ours if active else theirs).initiatorReceives
+    sending = active != reversed_
+    return SessionParameters(
+        keepalive=min(ours.keepalive, theirs.keepalive),
+        segmentMTU=theirs.segmentMRU,
+        transferMTU=theirs.transferMRU,
+        acks=acks,
+        refusal=acks and theirs.refusal and (ours.refusal or not dialect.negotiatesAcks),
+        reactiveFragmentation=ours.fragmentation and theirs.fragmentation,
+        canSend=sending or not dialect.oneWay,
+        canReceive=not sending or not dialect.oneWay,
+        sessionItems=dialect.hasSessionItems,
+        transferItems=dialect.hasTransferItems,
+    )
+
+
+def checkParameters(parameters: SessionParameters, settings: Settings) -> None:
+    if 0 in (parameters.segmentMTU, parameters.transferMTU):
+        raise NegotiationFailed("the peer offers an MRU of 0")
+    if parameters.keepalive < settings.minKeepalive:
+        raise NegotiationFailed(
+            f"a keepalive of {parameters.keepalive} s is under min-keepalive "
+            f"({settings.minKeepalive} s)"
+        )
+    if settings.acks == "required" and not parameters.acks:
+        raise NegotiationFailed("the peer gives no acks, and acks=required")

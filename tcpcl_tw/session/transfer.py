@@ -1,0 +1,43 @@
+"""One bundle on its way out."""
+
+from collections.abc import Callable, Sequence
+
+from twisted.internet.defer import Deferred
+
+from ..values import Delivery, ExtensionItem
+from .source import FileSource
+
+Progress = Callable[[int, int], object]
+
+
+class Transfer:
+    __slots__ = (
+        "acked",
+        "id",
+        "items",
+        "length",
+        "offset",
+        "piece",
+        "progress",
+        "result",
+        "segments",
+        "sent",
+        "source",
+    )
+
+    def __init__(
+        self,
+        piece: bytes,
+        source: FileSource | None,
+        length: int,
+        progress: Progress | None,
+        items: Sequence[ExtensionItem],
+    ) -> None:
+        self.result: Deferred[Delivery] = Deferred()
+        self.piece = piece
+        """The octets in hand, of which `offset` have gone out. `source` has any others."""
+        self.source = source
+        self.length = length
+        self.progress = progress
+        self.items = items
+        self.id = self.offset = self.sent = self.acked = self.segments = 0
