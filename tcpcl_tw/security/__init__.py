@@ -1,0 +1,1 @@
+"""TLS contexts, the checks of identity, and the issuing of certificates."""
