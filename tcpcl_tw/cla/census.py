@@ -1,0 +1,56 @@
+"""Counts the sessions of one CLA, and says when a caller is one too many."""
+
+from collections import Counter
+
+from .._settings import Settings
+from ..errors import LimitExceeded
+from ..session.link import Link
+from ..session.session import Session
+from ..values import TerminationReason
+
+
+class Census:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._byHost: Counter[str | None] = Counter()
+        self._admitted = 0
+        self._handshaking: set[Link] = set()
+        self.sessions: dict[Session, None] = {}
+
+    def beginHandshake(self, caller: Link) -> LimitExceeded | None:
+        if len(self._handshaking) >= (limit := self._settings.maxHandshakes):
+            return _busy("max-handshakes", limit)
+        self._handshaking.add(caller)
+        return None
+
+    def endHandshake(self, caller: Link) -> None:
+        self._handshaking.discard(caller)
+
+    def dropCallers(self) -> None:
+        """Close the connections that are not yet established, some of which have no session."""
+        for caller in list(self._handshaking):
+            caller.close()
+
+    def objection(self, host: str | None, settings: Settings) -> LimitExceeded | None:
+        if self._admitted >= (limit := self._settings.maxSessions):
+            return _busy("max-sessions", limit)
+        if host and self._byHost[host] >= (limit := settings.maxSessionsPerAddress):
+            return _busy("max-sessions-per-address", limit)
+        return None
+
+    def track(self, session: Session, host: str | None = None, admitted: bool = True) -> None:
+        def forget(_: object) -> None:
+            del self.sessions[session]
+            self._admitted -= admitted
+            self._byHost[host] -= admitted
+            if not self._byHost[host]:
+                del self._byHost[host]
+
+        self.sessions[session] = None
+        self._admitted += admitted
+        self._byHost[host] += admitted
+        session.whenEnded().addCallback(forget)
+
+
+def _busy(name: str, limit: int) -> LimitExceeded:
+    return LimitExceeded(f"{name} ({limit}) is reached", reason=TerminationReason.BUSY)

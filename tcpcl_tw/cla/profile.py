@@ -1,0 +1,87 @@
+"""Turns settings into all that a listener or a peer needs, checking them once and for all."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._peerlog import PeerLog
+from .._settings import Place, Settings, User
+from ..errors import ConfigurationError
+from ..interfaces import IBundleAgent
+from ..security.credentials import Credentials, Files
+from ..security.tunnel import checkSettings
+from ..session.pacing import RateLimit
+from ..session.terms import Terms, usableDialects
+from ..wire.catalogue import DIALECTS
+from ..wire.dialect import Dialect
+from .census import Census
+
+
+@dataclass(frozen=True)
+class Profile:
+    terms: Terms
+    dialects: list[Dialect]
+    credentials: Credentials | None
+    census: Census
+
+
+class Node:
+    """What all listeners and peers of one CLA share."""
+
+    def __init__(
+        self,
+        reactor: Any,
+        agent: IBundleAgent,
+        settings: Mapping[str, Any] | None,
+        framing: Dialect | None = None,
+    ) -> None:
+        """With a `framing`, that is spoken instead of the dialects of TCPCL."""
+        self._reactor = reactor
+        self._agent = agent
+        self._framing = framing
+        self._settings = Settings().overridden(settings, Place.NODE, User.PROGRAM)
+        self._credentials: dict[Files, Credentials] = {}
+        self._log = PeerLog(reactor, self._settings.logLimit)
+        self.census = Census(self._settings)
+        self._load(self._settings)
+
+    def profile(self, label: str, overrides: Mapping[str, Any] | None, listening: bool) -> Profile:
+        place = Place.LISTENER if listening else Place.PEER
+        settings = self._settings.overridden(overrides, place, User.PROGRAM)
+        if settings.redialMin > settings.redialMax:
+            raise ConfigurationError("redial-min is longer than redial-max")
+        wanted = [self._framing] if self._framing else [DIALECTS[d] for d in settings.dialects]
+        if not wanted:
+            raise ConfigurationError("dialect names none")
+        dialects = usableDialects(wanted, settings)
+        if credentials := self._load(settings):
+            checkSettings(settings, listening)
+            settings = replace(settings, nodeID=credentials.nodeID)
+        elif settings.nodeID is None and (own := self._load(self._settings)):
+            settings = replace(settings, nodeID=own.nodeID)
+        rateLimit = RateLimit(settings.rateLimit) if settings.rateLimit else None
+        label = settings.label or label
+        terms = Terms(self._reactor, self._agent, settings, label, self._log, rateLimit)
+        return Profile(terms, dialects, credentials, self.census)
+
+    def reload(self) -> None:
+        problems = set()
+        for credentials in self._credentials.values():
+            try:
+                credentials.reload()
+            except ConfigurationError as error:
+                problems.add(str(error))
+        if problems:
+            raise ConfigurationError(
+                f"{'; '.join(sorted(problems))}; the earlier files stay in force"
+            )
+
+    def _load(self, settings: Settings) -> Credentials | None:
+        if settings.tls is None and settings.tlsMode == "off" and (settings.key or settings.crl):
+            raise ConfigurationError("a key needs its cert, and a crl its ca")
+        if settings.tlsMode == "off":
+            return None
+        files = Files.of(settings)
+        if files not in self._credentials:
+            self._credentials[files] = Credentials(files)
+        return self._credentials[files]

@@ -1,0 +1,133 @@
+"""The ICLA service, and the plugins that build it."""
+
+from collections.abc import Mapping, Sequence
+from ipaddress import ip_address
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
+from twisted.internet.error import CannotListenError
+from twisted.internet.interfaces import IListeningPort, IStreamServerEndpoint
+from twisted.logger import Logger
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from .._text import describeAddress, describeError, hostOf
+from ..errors import ListenFailed
+from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
+from ..wire.dialect import Dialect
+from .address import listeningEndpoint
+from .dialler import Dialler, Memory
+from .factory import ListeningFactory
+from .peer import Peer
+from .profile import Node, Profile
+
+Overrides = Mapping[str, Any] | None
+
+_log = Logger("tcpcl")
+_PROXY_PREFIX = "haproxy:"
+
+
+@implementer(IPlugin, ICLAPlugin)
+class CLAPlugin:
+    def __init__(self, name: str, framing: Dialect | None = None) -> None:
+        self.name = name
+        self._framing = framing
+
+    def buildCLA(self, reactor: Any, agent: IBundleAgent, settings: Mapping[str, Any]) -> ICLA:
+        return CLA(reactor, Node(reactor, agent, settings, self._framing))
+
+
+@implementer(ICLA)
+class CLA(Service):
+    def __init__(self, reactor: Any, node: Node) -> None:
+        self._reactor = reactor
+        self._node = node
+        self._ports: list[IListeningPort] = []
+        self._peers: list[Peer] = []
+        self._memory: Memory = {}
+
+    @property
+    def sessions(self) -> Sequence[ICLASession]:
+        return list(self._node.census.sessions)
+
+    def startService(self) -> None:
+        Service.startService(self)
+        for peer in list(self._peers):
+            peer.start()
+
+    def stopService(self) -> Deferred[None]:
+        Service.stopService(self)
+        ports, self._ports = self._ports, []
+        stopping: list[Deferred[Any]] = [maybeDeferred(port.stopListening) for port in ports]
+        stopping += [peer.remove() for peer in list(self._peers)]
+        stopping += [session.terminate() for session in self.sessions]
+        self._node.census.dropCallers()
+        return DeferredList(stopping).addCallback(lambda _: None)
+
+    def listen(self, address: str, settings: Overrides = None) -> Deferred[IListeningPort]:
+        return Deferred.fromCoroutine(self._listen(address, settings))
+
+    def connect(self, address: str, settings: Overrides = None) -> Deferred[ICLASession]:
+        async def connect() -> ICLASession:
+            return await self._dialler(address, settings).dial()
+
+        return Deferred.fromCoroutine(connect())
+
+    def addPeer(self, address: str, settings: Overrides = None) -> ICLAPeer:
+        peer = Peer(self._dialler(address, settings), self._peers.remove)
+        self._peers.append(peer)
+        if self.running:
+            peer.start()
+        return peer
+
+    def validate(self, address: str, settings: Overrides = None, *, listening: bool) -> None:
+        if listening:
+            self._listener(address, settings)
+        else:
+            self._dialler(address, settings)
+
+    def reload(self) -> None:
+        self._node.reload()
+
+    def _dialler(self, address: str, settings: Overrides) -> Dialler:
+        profile = self._node.profile(address, settings, listening=False)
+        return Dialler(self._reactor, address, profile, self._memory)
+
+    def _listener(self, address: str, settings: Overrides) -> tuple[IStreamServerEndpoint, Profile]:
+        if str(address).startswith(_PROXY_PREFIX):
+            # Twisted's wrapper would show us the caller before it knows who that is.
+            address = address.removeprefix(_PROXY_PREFIX)
+            settings = {**(settings or {}), "proxy-protocol": True}
+        endpoint = listeningEndpoint(self._reactor, address)
+        return endpoint, self._node.profile(address, settings, listening=True)
+
+    async def _listen(self, address: str, settings: Overrides) -> IListeningPort:
+        endpoint, profile = self._listener(address, settings)
+        try:
+            port = await endpoint.listen(ListeningFactory(profile))
+        except (CannotListenError, OSError, OverflowError, ValueError) as error:
+            cause = error.socketError if isinstance(error, CannotListenError) else error
+            words = describeError(cause) if isinstance(cause, BaseException) else cause
+            raise ListenFailed(f"cannot listen on {address}: {words}") from None
+        self._ports.append(port)
+        _announce(port, profile)
+        return port
+
+
+def _announce(port: IListeningPort, profile: Profile) -> None:
+    settings, where = profile.terms.settings, describeAddress(port.getHost())
+    _log.info(
+        "listening on {where} as {nodeID} ({dialects}; tls={tls})",
+        where=where,
+        nodeID=settings.nodeID or "a nameless node",
+        dialects=", ".join(dialect.name for dialect in profile.dialects),
+        tls=settings.tlsMode,
+    )
+    host = hostOf(port.getHost())
+    if host and not ip_address(host).is_loopback and settings.tlsMode in ("off", "optional"):
+        _log.warn(
+            "{where} is open beyond loopback without requiring TLS: anyone who reaches it can "
+            "deliver bundles and claim any Node ID",
+            where=where,
+        )
