@@ -1,0 +1,44 @@
+"""Lays out facts for a terminal, with every value escaped."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from .._text import printable
+
+_CERTIFICATE_ROWS = {
+    "subject": "subject",
+    "issuer": "issuer",
+    "serial": "serial",
+    "valid from": "not_before",
+    "valid until": "not_after",
+    "is a CA": "ca",
+    "proves Node IDs": "node_ids",
+    "otherName Node IDs": "other_name_node_ids",
+    "URI Node IDs": "uri_node_ids",
+    "host names": "hosts",
+    "addresses": "addresses",
+    "key purposes": "purposes",
+}
+
+
+def printJSON(facts: object) -> None:
+    print(json.dumps(facts, indent=2))
+
+
+def printRows(title: str, rows: Mapping[str, object], indent: int = 0) -> None:
+    """Rows whose value is None or empty are left out."""
+    print(" " * indent + printable(title, 1000))
+    for name, value in rows.items():
+        if isinstance(value, list):
+            value = ", ".join(map(str, value))
+        elif isinstance(value, bool):
+            value = "yes" if value else "no"
+        if value not in (None, ""):
+            print(f"{' ' * indent}  {name:<20}{printable(str(value), 1000)}")
+
+
+def printCertificate(title: str, summary: Mapping[str, Any], indent: int = 0) -> None:
+    rows = {name: summary.get(key) for name, key in _CERTIFICATE_ROWS.items()}
+    rows["proves Node IDs"] = rows["proves Node IDs"] or "none"
+    printRows(title, rows, indent)

@@ -1,0 +1,142 @@
+"""`tcpcl send`: files to a node, each as one bundle."""
+
+import argparse
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from contextlib import ExitStack
+from functools import partial
+from typing import IO, Any
+
+from tqdm import tqdm
+from twisted.internet.defer import Deferred, DeferredSemaphore, gatherResults
+
+from .._text import describeError, describePeer, printable
+from ..agent import BundleAgent
+from ..errors import CLAError, ConfigurationError, Refusal, SessionEnded, TransferFailed
+from ..interfaces import IBundleSink, ICLASession, IReception
+from ..values import RefusalReason
+from . import dialling
+
+_EXAMPLES = """\
+The exit status is 0 only if every bundle was delivered.
+
+examples:
+  tcpcl send 127.0.0.1 one.bundle two.bundle
+  make-bundle | tcpcl send rover.example:4556 -
+  tcpcl send --cert base.crt --key base.key --ca ca.crt --expect ipn:2.0 rover.example one.bundle
+"""
+_OPEN_FILES = 200
+
+
+def addTo(commands: Any) -> None:
+    parser = commands.add_parser(
+        "send", help="send files as bundles", description=__doc__, epilog=_EXAMPLES
+    )
+    dialling.addFlags(parser, "cla")
+    parser.add_argument("files", metavar="FILE", nargs="+", help="- is standard input")
+    parser.add_argument("-q", "--quiet", action="store_true", help="report only what goes wrong")
+    parser.set_defaults(run=_run)
+
+
+class _SendOnly(BundleAgent):
+    def receptionStarted(self, session: ICLASession, reception: IReception) -> IBundleSink:
+        # An ack would make the peer drop a bundle that we have nowhere to put.
+        raise Refusal(RefusalReason.NO_RESOURCES, "tcpcl send takes no bundles")
+
+
+class _Job:
+    """One FILE argument. A pipe is copied first, since some dialects need the length up front."""
+
+    def __init__(self, path: str, copies: ExitStack) -> None:
+        self.name = "standard input" if path == "-" else printable(path, 1000)
+        self._path = path
+        self._copy: IO[bytes] | None = None
+        try:
+            with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+                status = os.fstat(file.fileno())
+                self.size = status.st_size
+                if path == "-" or not stat.S_ISREG(status.st_mode):
+                    self._copy = copies.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                    shutil.copyfileobj(file, self._copy)
+                    self.size = self._copy.tell()
+                    self._copy.seek(0)
+                self.start = (self._copy or file).read(3)
+        except OSError as error:
+            raise ConfigurationError(f"cannot read {self.name}: {describeError(error)}") from None
+        if not self.size:
+            raise ConfigurationError(f"{self.name} is empty, and a bundle cannot be")
+
+    @property
+    def looksLikeBundle(self) -> bool:
+        """Version 6 begins with its number; version 7 with two CBOR arrays and then its number."""
+        start = self.start.ljust(3)
+        return start[0] == 6 or (start[0] == 0x9F and 0x88 <= start[1] <= 0x8B and start[2] == 7)
+
+    def open(self) -> IO[bytes]:
+        if self._copy:
+            self._copy.seek(0)
+        return self._copy or open(self._path, "rb")
+
+
+def _run(options: argparse.Namespace) -> int:
+    with ExitStack() as copies:
+        jobs = [_Job(path, copies) for path in options.files]
+        if odd := [job.name for job in jobs if not job.looksLikeBundle]:
+            others = f" (nor do {len(odd) - 1} more)" if odd[1:] else ""
+            _warn(f"warning: {odd[0]} does not look like a bundle{others}: an agent will drop it")
+        return dialling.run(partial(_sendAll, options, jobs), _warn)
+
+
+async def _sendAll(options: argparse.Namespace, jobs: list[_Job], reactor: Any) -> int:
+    cla = dialling.buildCLA(reactor, _SendOnly(), options)
+    try:
+        session = await cla.connect(options.address)
+    except SessionEnded as ending:
+        raise CLAError(f"{printable(options.address)}: {ending}") from None
+    total = sum(job.size for job in jobs)
+    hidden = True if options.quiet else None
+    with tqdm(total=total, unit="B", unit_scale=True, leave=False, disable=hidden) as bar:
+        slots = DeferredSemaphore(_OPEN_FILES)
+        results: list[Deferred[bool]] = []
+        for job in jobs:
+            await slots.acquire()
+            results.append(
+                Deferred.fromCoroutine(_sendOne(session, job, bar, slots, options.quiet))
+            )
+        delivered = await gatherResults(results)
+    await session.terminate()
+    return 0 if all(delivered) else 1
+
+
+async def _sendOne(
+    session: ICLASession, job: _Job, bar: "tqdm[Any]", slots: DeferredSemaphore, quiet: bool
+) -> bool:
+    shown = 0
+
+    def progress(done: int, length: int) -> None:
+        nonlocal shown
+        bar.update(done - shown)
+        shown = done
+
+    try:
+        with job.open() as file:
+            delivery = await session.send(file, progress=progress)
+    except (TransferFailed, OSError) as error:
+        _warn(f"{job.name} was not delivered: {describeError(error)}")
+        return False
+    finally:
+        slots.release()
+    if not quiet:
+        outcome = "delivered" if delivery.confirmed else "sent, unconfirmed,"
+        peer = describePeer(session.peer)
+        tqdm.write(
+            f"{job.name}: {delivery.length} octets {outcome} to {peer} over {session.dialect}"
+        )
+    return True
+
+
+def _warn(line: str) -> None:
+    tqdm.write(f"tcpcl: {line}", file=sys.stderr)

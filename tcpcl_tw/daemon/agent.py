@@ -1,0 +1,145 @@
+"""The agent that joins sessions to the spool."""
+
+from functools import partial
+
+from twisted.logger import Logger
+from zope.interface import implementer
+
+from .._peerlog import PeerLog
+from .._text import describePeer, hostOf
+from ..errors import Refusal
+from ..interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
+from ..nodeid import sameNode
+from ..values import SessionState
+from .courier import Courier
+from .disk import Disk
+from .intake import Intake, senderInNames
+from .outbox import Outbox
+from .plan import Plan
+from .sink import SpoolSink
+from .spool import Spool
+from .tally import Tally
+
+_log = Logger("tcpcl")
+
+
+class Traffic:
+    """What one established session is doing."""
+
+    def __init__(
+        self, session: ICLASession, intake: Intake, waits: bool, tally: Tally, peerLog: PeerLog
+    ) -> None:
+        self._session = session
+        self._intake = intake
+        self._waits = waits
+        self._tally = tally
+        self._peerLog = peerLog
+        self._who = describePeer(session.peer)
+        self._sender = senderInNames(session.peer)
+        self.sinks: dict[SpoolSink, None] = {}
+        self.courier: Courier | None = None
+
+    def receive(self, reception: IReception) -> SpoolSink:
+        try:
+            sink = SpoolSink(
+                self._intake, reception, self._sender, self._waits, self._waiting, self._ended
+            )
+        except Refusal:
+            self._tally.count(self._session.label, "received", "failed")
+            raise
+        self.sinks[sink] = None
+        return sink
+
+    def warn(self, line: str) -> None:
+        session = self._session
+        self._peerLog.warn(
+            hostOf(session.peer.address), f"{session.label} with {self._who}: {line}"
+        )
+
+    def _waiting(self, why: str) -> None:
+        self.warn(f"holding the peer back until there is room: {why}")
+
+    def _ended(self, sink: SpoolSink, name: str | None) -> None:
+        del self.sinks[sink]
+        if name is None:
+            self._tally.count(self._session.label, "received", "failed")
+            return
+        size = sink.reception.received
+        self._tally.count(self._session.label, "received", "stored", size)
+        _log.info(
+            "received {where}/{name} ({size} octets) from {peer}",
+            where=self._intake.where,
+            name=name,
+            size=size,
+            peer=self._who,
+        )
+
+
+@implementer(IBundleAgent)
+class SpoolAgent:
+    def __init__(self, plan: Plan, spool: Spool, disk: Disk) -> None:
+        self._plan = plan
+        self._spool = spool
+        self._disk = disk
+        self._peerLog = PeerLog(disk.clock, plan.settings.logLimit)
+        self._intakes: dict[str | None, Intake] = {}
+        self.tally = Tally()
+        self.traffic: dict[ICLASession, Traffic] = {}
+        self.outboxes = {
+            name: Outbox(
+                disk,
+                spool.outbox(name),
+                spool.failed,
+                peer.settings.settle,
+                partial(self.tally.condemned.update, [name]),
+            )
+            for name, peer in plan.peers.items()
+        }
+
+    def start(self) -> None:
+        """The spool must be open."""
+        disk, spool, quota = self._disk, self._spool, self._plan.settings.spoolQuota
+        self._intakes[None] = Intake(disk, spool, spool.inbox, quota)
+        for name in {contact.settings.forward for contact in self._plan.contacts.values()}:
+            if name:
+                onStored = self.outboxes[name].add
+                self._intakes[name] = Intake(disk, spool, spool.outbox(name), quota, onStored)
+
+    def tick(self) -> None:
+        for outbox in self.outboxes.values():
+            outbox.tick()
+        for intake in self._intakes.values():
+            intake.quota.tick()
+
+    def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
+        if state is SessionState.ESTABLISHED:
+            self._established(session)
+        elif session.ending:
+            if (traffic := self.traffic.get(session)) and traffic.courier:
+                traffic.courier.stop()
+            if state is not SessionState.ENDING:
+                self.traffic.pop(session, None)
+                self.tally.endings[session.label, type(session.ending).__name__] += 1
+
+    def sessionIdleChanged(self, session: ICLASession, idle: bool) -> None:
+        """Closing idle sessions is the CLA's job."""
+
+    def receptionStarted(self, session: ICLASession, reception: IReception) -> IBundleSink:
+        return self.traffic[session].receive(reception)
+
+    def _established(self, session: ICLASession) -> None:
+        route = self._plan.route(session)
+        intake = self._intakes[route.forward]
+        traffic = Traffic(session, intake, route.waitsForRoom, self.tally, self._peerLog)
+        self.traffic[session] = traffic
+        if route.collects and session.parameters.canSend:
+            outbox = self.outboxes[route.collects]
+            traffic.courier = Courier(session, route.collects, outbox, self.tally)
+            traffic.courier.start()
+        elif not route.collects:
+            for name, peer in self._plan.peers.items():
+                if sameNode(peer.settings.expect, session.peer.claimedNodeID):
+                    traffic.warn(
+                        f"not sending outbox/{name}, since the Node ID is only claimed: "
+                        "use TLS, or set trust-unauthenticated"
+                    )

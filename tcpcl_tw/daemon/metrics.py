@@ -1,0 +1,78 @@
+"""Prometheus metrics. No label holds anything that a peer chose."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.process_collector import ProcessCollector
+from prometheus_client.registry import Collector
+from twisted.web.resource import Resource
+from twisted.web.server import Request, Site
+
+from .agent import SpoolAgent
+
+
+class _Metrics(Collector):
+    def __init__(self, agent: SpoolAgent) -> None:
+        self._agent = agent
+
+    def collect(self) -> Iterator[Metric]:
+        tally, counter, gauge = self._agent.tally, CounterMetricFamily, GaugeMetricFamily
+        sessions = Counter((s.label, s.dialect or "") for s in self._agent.traffic)
+        queues = {name: outbox.describe() for name, outbox in self._agent.outboxes.items()}
+        queued = {(name,): queue["bundles"] for name, queue in queues.items()}
+        queuedOctets = {(name,): queue["octets"] for name, queue in queues.items()}
+        failed = {(name,): tally.condemned[name] for name in queues}
+        # fmt: off
+        yield _family(gauge, "sessions", "Established sessions", "contact dialect", sessions)
+        yield _family(counter, "sessions_ended", "Sessions and attempts that ended",
+                      "contact cause", tally.endings)
+        yield _family(counter, "bundles", "Transfers that ended",
+                      "contact direction outcome", tally.bundles)
+        yield _family(counter, "bundle_bytes", "Size of the bundles that got through",
+                      "contact direction", tally.octets)
+        yield _family(gauge, "outbox_bundles", "Files in an outbox", "peer", queued)
+        yield _family(gauge, "outbox_bytes", "Size of the files in an outbox", "peer", queuedOctets)
+        yield _family(counter, "failed_bundles", "Files moved to failed/", "peer", failed)
+        # fmt: on
+
+
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily],
+    name: str,
+    meaning: str,
+    labels: str,
+    values: Mapping[Any, int],
+) -> Metric:
+    family = kind(f"tcpcl_{name}", meaning, labels=labels.split())
+    key: Sequence[str]
+    for key, value in values.items():
+        family.add_metric(key, value)
+    return family
+
+
+class _Page(Resource):
+    isLeaf = True
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        Resource.__init__(self)
+        self._registry = registry
+
+    def render_GET(self, request: Request) -> bytes:
+        request.setHeader("Content-Type", CONTENT_TYPE_LATEST)
+        return generate_latest(self._registry)
+
+
+class MetricsSite(Site):
+    noisy = False
+
+    def __init__(self, agent: SpoolAgent, reactor: Any) -> None:
+        registry = CollectorRegistry()
+        registry.register(_Metrics(agent))
+        ProcessCollector(registry=registry)
+        Site.__init__(self, _Page(registry), timeout=30, reactor=reactor)
+
+    def log(self, request: object) -> None:
+        """Scrapes are not worth a line each."""

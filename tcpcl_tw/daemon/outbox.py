@@ -1,0 +1,196 @@
+"""One peer's queue: which file goes next, and what becomes of it."""
+
+import heapq
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+from twisted.internet.defer import Deferred
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+
+from .._text import describeError, printable
+from .._waiting import Waiters
+from . import parcels
+from .disk import Disk, Grouper
+from .parcels import NotAFile, Parcel, Unsettled
+
+Loaded = list[tuple[Parcel, bytes | IO[bytes]]]
+
+_log = Logger("tcpcl")
+_LOAD_FILES = 256
+_LOAD_OCTETS = 2**20
+_LONGEST_RETRY = 60
+_COARSEST_TIMESTAMP = 2
+
+
+class Outbox:
+    """A known file is in one place at a time: ready, put off, or with whoever took it."""
+
+    def __init__(
+        self, disk: Disk, folder: Path, failed: Path, settle: float, onFailed: Callable[[], None]
+    ) -> None:
+        self._disk = disk
+        self._folder = folder
+        self._failed = failed
+        self._settle = settle
+        self._onFailed = onFailed
+        self._known: dict[str, Parcel] = {}
+        self._ready: list[Parcel] = []
+        self._later: list[tuple[float, Parcel]] = []
+        self._others: set[str] = set()
+        self._goneDuringScan: set[str] | None = None
+        self._nextScan = self._pausedUntil = 0.0
+        self._scannedAt: int | None = None
+        self._trouble: str | None = None
+        self._work: Waiters[None] = Waiters()
+        self._removals = Grouper(disk, self._removeAll, self._removed)
+
+    def describe(self) -> dict[str, int]:
+        octets = sum(parcel.size for parcel in self._known.values())
+        return {"bundles": len(self._known), "octets": octets, "put_off": len(self._later)}
+
+    def tick(self) -> None:
+        now = self._disk.clock.seconds()
+        while self._later and self._later[0][0] <= now:
+            heapq.heappush(self._ready, heapq.heappop(self._later)[1])
+        if self._goneDuringScan is None and now >= self._nextScan:
+            self._goneDuringScan = set()
+            self._disk.run(self._scan).addBoth(self._scanned, now)
+        self._wake()
+
+    def add(self, name: str, size: int) -> None:
+        """Take a file that we have just written, without waiting for a scan to find it."""
+        if name not in self._known:
+            now = int(self._disk.clock.seconds() * 10**9)
+            self._known[name] = parcel = Parcel(0, now, name, size, ours=True)
+            self.putBack(parcel)
+
+    def whenWork(self) -> Deferred[None]:
+        waiter = self._work.wait()
+        self._wake()
+        return waiter
+
+    async def take(self) -> Loaded:
+        """Open the next few files. Each must then be given to one of the methods below."""
+        chosen: list[Parcel] = []
+        octets = 0
+        while self._hasWork and len(chosen) < _LOAD_FILES and octets < _LOAD_OCTETS:
+            chosen.append(heapq.heappop(self._ready))
+            octets += chosen[-1].size
+        outcomes = await self._disk.run(
+            lambda: [parcels.load(self._folder, parcel, self._settle) for parcel in chosen]
+        )
+        loaded: Loaded = []
+        for parcel, outcome in zip(chosen, outcomes, strict=True):
+            if not isinstance(outcome, Exception):
+                loaded.append((parcel, outcome))
+            elif isinstance(outcome, FileNotFoundError | NotAFile):
+                self._forget(parcel)
+            elif isinstance(outcome, Unsettled | BlockingIOError):
+                self._putOff(parcel, self._settle / 4)
+            else:
+                self.retryLater(parcel, f"cannot read it: {describeError(outcome)}")
+        return loaded
+
+    def delivered(self, parcel: Parcel) -> None:
+        self._removals.add(parcel)
+
+    def putBack(self, parcel: Parcel, suspect: bool = False) -> None:
+        """A `suspect` may be what broke its session. Twice so, it lets the others go first."""
+        if suspect:
+            self._setBack(parcel)
+        heapq.heappush(self._ready, parcel)
+        self._wake()
+
+    def retryLater(self, parcel: Parcel, why: str) -> None:
+        seconds = min(2 ** min(parcel.setbacks, 10), _LONGEST_RETRY)
+        self._setBack(parcel)
+        self._putOff(parcel, seconds)
+        # Once at first and then ever more rarely, or a full peer would fill our log.
+        if parcel.setbacks.bit_count() == 1:
+            self._warn(parcel.name, f"{why}; trying again in {seconds} s")
+
+    def pause(self, seconds: float) -> None:
+        self._pausedUntil = self._disk.clock.seconds() + seconds
+
+    def condemn(self, parcel: Parcel, why: str) -> None:
+        def moved(name: str | None) -> None:
+            self._forget(parcel)
+            if name:
+                self._onFailed()
+                self._warn(parcel.name, f"{why}; moved to failed/{printable(name, 255)}")
+
+        def stuck(failure: Failure) -> None:
+            assert failure.value is not None
+            self.retryLater(parcel, f"{why}, and cannot move it: {describeError(failure.value)}")
+
+        moving = self._disk.run(parcels.condemn, self._folder, parcel, self._failed, why)
+        moving.addCallbacks(moved, stuck)
+
+    @property
+    def _hasWork(self) -> bool:
+        return bool(self._ready) and self._disk.clock.seconds() >= self._pausedUntil
+
+    def _wake(self) -> None:
+        if self._work.waiting and self._hasWork:
+            self._work.fire(None)
+
+    def _setBack(self, parcel: Parcel) -> None:
+        parcel.demerits = parcel.setbacks
+        parcel.setbacks += 1
+
+    def _putOff(self, parcel: Parcel, seconds: float) -> None:
+        heapq.heappush(self._later, (self._disk.clock.seconds() + seconds, parcel))
+
+    def _forget(self, parcel: Parcel) -> None:
+        del self._known[parcel.name]
+        # Another file may have its name by now.
+        self._scannedAt = None
+        if self._goneDuringScan is not None:
+            self._goneDuringScan.add(parcel.name)
+
+    def _scan(self) -> tuple[list[Parcel], set[str]] | None:
+        status = os.stat(self._folder)
+        if status.st_ctime_ns == self._scannedAt:
+            return None
+        recent = abs(self._disk.clock.seconds() - status.st_ctime) < _COARSEST_TIMESTAMP
+        self._scannedAt = None if recent else status.st_ctime_ns
+        return parcels.scan(self._folder, self._known)
+
+    def _scanned(self, found: tuple[list[Parcel], set[str]] | Failure | None, began: float) -> None:
+        gone, self._goneDuringScan = self._goneDuringScan or set(), None
+        now = self._disk.clock.seconds()
+        # However long the queue is, scanning takes a twentieth of the time at most.
+        self._nextScan = now + 20 * (now - began)
+        if isinstance(found, Failure):
+            assert found.value is not None
+            trouble, self._scannedAt = describeError(found.value), None
+            if trouble != self._trouble:
+                self._warn("", f"cannot read the folder: {trouble}")
+            self._trouble = trouble
+        elif found:
+            self._trouble = None
+            for parcel in found[0]:
+                if parcel.name not in self._known and parcel.name not in gone:
+                    self._known[parcel.name] = parcel
+                    heapq.heappush(self._ready, parcel)
+            for name in found[1] - self._others:
+                self._warn(name, "not sent, since it is a link, a pipe or a folder")
+            self._others = found[1]
+            self._wake()
+
+    def _removeAll(self, group: list[Parcel]) -> list[OSError | None]:
+        return [parcels.remove(self._folder, parcel) for parcel in group]
+
+    def _removed(self, parcel: Parcel, error: BaseException | None) -> None:
+        if error is None:
+            self._forget(parcel)
+        else:
+            # It stays known, or it would be sent again and again.
+            self._warn(parcel.name, f"delivered, but cannot remove it: {describeError(error)}")
+
+    def _warn(self, name: str, what: str) -> None:
+        path = f"outbox/{self._folder.name}/{printable(name, 255)}"
+        _log.warn("{path}: {what}", path=path, what=what)

@@ -1,0 +1,185 @@
+"""The daemon: builds the CLAs of a plan, and starts and stops everything in order."""
+
+import os
+import resource
+import signal
+import sys
+from contextlib import suppress
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
+from twisted.internet.error import CannotListenError
+from twisted.internet.interfaces import IListeningPort
+from twisted.internet.task import LoopingCall
+from twisted.logger import Logger
+from twisted.plugin import getPlugins
+from twisted.python.failure import Failure
+
+from .._settings import unknown
+from .._text import describeAddress, describeError
+from ..cla.address import listeningEndpoint
+from ..errors import CLAError, ConfigurationError, ListenFailed, SessionEnded
+from ..interfaces import ICLA, ICLAPeer, ICLAPlugin
+from . import status
+from .agent import SpoolAgent
+from .disk import Disk
+from .metrics import MetricsSite
+from .outbox import Outbox
+from .plan import Contact, Plan, blame
+from .spool import Spool
+
+_log = Logger("tcpcl")
+_TICK = 0.1
+
+
+class Daemon(Service):
+    def __init__(self, reactor: Any, plan: Plan) -> None:
+        """Checks all that can be checked without changing anything. Raises `CLAError`."""
+        self._reactor = reactor
+        self._plan = plan
+        self._spool = Spool(plan.settings.spool)
+        self._spool.check()
+        named = plan.settings.nodeID or plan.settings.cert
+        self._chosenNodeID = None if named else self._spool.proposeNodeID()
+        self._disk = Disk(reactor)
+        self._agent = SpoolAgent(plan, self._spool, self._disk)
+        self._clas: dict[str, ICLA] = {}
+        self._addresses: dict[str, str] = {}
+        self._dialled: dict[str, ICLAPeer] = {}
+        self._ports: list[IListeningPort] = []
+        self._listenFailure: CLAError | None = None
+        self._ticker = LoopingCall(self._agent.tick)
+        self._ticker.clock = reactor
+        for contact in plan.contacts.values():
+            if contact.address:
+                cla = self._cla(contact)
+                with blame(contact.label):
+                    cla.validate(
+                        contact.address, self._overrides(contact), listening=not contact.name
+                    )
+        self._metrics = None
+        if address := plan.settings.metrics:
+            if ":" not in address:
+                raise ConfigurationError("metrics needs a host and a port, like 127.0.0.1:9456")
+            self._metrics = listeningEndpoint(reactor, address)
+
+    def prepare(self) -> None:
+        """Take the ports, while a mistake can still be told to a terminal. Raises `CLAError`."""
+        self._spool.checkFree()
+        with suppress(ValueError, OSError):
+            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        for contact in self._plan.listeners:
+            assert contact.address is not None
+            listening = self._cla(contact).listen(contact.address, self._overrides(contact))
+            listening.addCallbacks(self._listening, self._cannotListen, (contact.label,))
+        if self._metrics:
+            listening = self._metrics.listen(MetricsSite(self._agent, self._reactor))
+            listening.addCallbacks(self._servingMetrics, self._cannotListen)
+        if self._listenFailure:
+            raise self._listenFailure
+
+    def startService(self) -> None:
+        # By now twistd has forked and shed its privileges, so the files get the right owner.
+        try:
+            self._spool.open(self._plan.peers, self._chosenNodeID)
+            factory = status.StatusFactory(self._status)
+            self._ports.append(
+                self._reactor.listenUNIX(self._spool.socketPath(), factory, mode=0o600)
+            )
+        except (CLAError, CannotListenError) as error:
+            _complain(error)
+            sys.exit(1)
+        Service.startService(self)
+        if self._chosenNodeID:
+            _log.info("no node-id is set: chose {nodeID}", nodeID=self._chosenNodeID)
+        self._disk.start()
+        self._agent.start()
+        self._ticker.start(_TICK)
+        signal.signal(signal.SIGHUP, lambda *_: self._reactor.callFromThread(self._reload))
+        for cla in self._clas.values():
+            cla.startService()
+        for name, contact in self._plan.peers.items():
+            if contact.address:
+                peer = self._cla(contact).addPeer(contact.address, self._overrides(contact))
+                self._dialled[name] = peer
+                if contact.settings.onDemand:
+                    Deferred.fromCoroutine(_dialOnDemand(peer, self._agent.outboxes[name]))
+        _log.info("ready, with the spool {spool}", spool=self._spool.root)
+
+    def stopService(self) -> Deferred[None]:
+        Service.stopService(self)
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        _log.info("stopping; running transfers may finish")
+        await DeferredList([maybeDeferred(cla.stopService) for cla in self._clas.values()])
+        self._ticker.stop()
+        await DeferredList([maybeDeferred(port.stopListening) for port in self._ports])
+        await self._disk.stop()
+        self._spool.close()
+
+    def _cla(self, contact: Contact) -> ICLA:
+        name = contact.settings.cla
+        if name not in self._clas:
+            plugins = {plugin.name: plugin for plugin in getPlugins(ICLAPlugin)}
+            if name not in plugins:
+                raise ConfigurationError(f"{contact.label}: {unknown('cla', name, plugins)}")
+            self._clas[name] = plugins[name].buildCLA(self._reactor, self._agent, self._plan.shared)
+        return self._clas[name]
+
+    def _overrides(self, contact: Contact) -> dict[str, Any]:
+        # A contact with a certificate of its own takes its Node ID from that.
+        if self._chosenNodeID and not contact.settings.cert:
+            return {"node-id": self._chosenNodeID} | contact.overrides
+        return contact.overrides
+
+    def _listening(self, port: IListeningPort, label: str) -> None:
+        self._addresses[label] = describeAddress(port.getHost())
+
+    def _servingMetrics(self, port: IListeningPort) -> None:
+        self._ports.append(port)
+        _log.info("metrics on http://{address}/metrics", address=describeAddress(port.getHost()))
+
+    def _cannotListen(self, failure: Failure) -> None:
+        error = failure.value
+        if isinstance(error, CannotListenError):
+            cause = describeError(error.socketError)
+            error = ListenFailed(f"cannot serve metrics on {self._plan.settings.metrics}: {cause}")
+        self._listenFailure = self._listenFailure or ListenFailed(str(error))
+        if self.running:
+            _complain(self._listenFailure)
+            self._reactor.addSystemEventTrigger("after", "shutdown", os._exit, 1)
+            self._reactor.callWhenRunning(self._reactor.stop)
+
+    def _reload(self) -> None:
+        for name, cla in self._clas.items():
+            try:
+                cla.reload()
+            except ConfigurationError as error:
+                _log.error("{name}: reload failed: {error}", name=name, error=error)
+            else:
+                _log.info("{name}: reloaded certificates, keys and revocation lists", name=name)
+
+    def _status(self) -> dict[str, Any]:
+        sessions = [session for cla in self._clas.values() for session in cla.sessions]
+        now = self._reactor.seconds()
+        doing = status.describe(
+            self._plan, self._agent, self._addresses, self._dialled, sessions, now
+        )
+        return {"pid": os.getpid(), "spool": str(self._spool.root), **doing}
+
+
+async def _dialOnDemand(peer: ICLAPeer, outbox: Outbox) -> None:
+    with suppress(SessionEnded):
+        while True:
+            await outbox.whenWork()
+            session = await peer.whenConnected()
+            await session.whenEnded()
+
+
+def _complain(error: Exception) -> None:
+    _log.error("{error}", error=error)
+    # twistd has taken sys.stderr for its log.
+    print(f"tcpcl: {error}", file=sys.__stderr__)

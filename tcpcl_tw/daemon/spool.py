@@ -1,0 +1,138 @@
+"""The spool's layout, and who owns it."""
+
+import fcntl
+import os
+import random
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from .._text import describeError
+from ..errors import ConfigurationError
+from ..nodeid import normalise
+
+FORMAT = "1"
+_SOCKET = "status.sock"
+_LONGEST_SOCKET_PATH = 100
+
+
+class Spool:
+    """Its methods raise `ConfigurationError`."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.inbox = root / "inbox"
+        self.failed = root / "failed"
+        self.partial = root / "partial"
+        self._lock: int | None = None
+
+    def outbox(self, name: str) -> Path:
+        return self.root / "outbox" / name
+
+    def check(self) -> None:
+        """Whether it could be opened, as far as that shows without changing anything."""
+        with self._explained():
+            nearest = next(path for path in (self.root, *self.root.parents) if path.exists())
+            if not nearest.is_dir():
+                raise ConfigurationError(
+                    f"cannot use the spool {self.root}: {nearest} is no folder"
+                )
+            if not os.access(nearest, os.W_OK | os.X_OK):
+                raise ConfigurationError(f"cannot use the spool {self.root}: it is not writable")
+            found = self._readLine("format")
+            if found not in (None, FORMAT):
+                raise ConfigurationError(
+                    f"the spool {self.root} has format {found!r}; this release knows {FORMAT}"
+                )
+
+    def checkFree(self) -> None:
+        if (self.root / "lock").exists():
+            with self._explained():
+                os.close(self._takeLock())
+
+    def proposeNodeID(self) -> str:
+        """The Node ID that was chosen for this spool before, or a new one."""
+        with self._explained():
+            kept = self._readLine("node-id")
+        # HDTN takes none but an ipn one. The tcpcl command chooses from the numbers above these.
+        return kept if kept and normalise(kept) else f"ipn:{random.randrange(8192, 12288)}.0"
+
+    def open(self, peers: Iterable[str], chosenNodeID: str | None) -> None:
+        with self._explained():
+            _makeFolder(self.root)
+            self._lock = self._takeLock()
+            self.check()
+            for folder in (self.partial, self.inbox, self.failed, self.root / "outbox"):
+                _makeFolder(folder)
+            for name in peers:
+                _makeFolder(self.outbox(name))
+            # None of these was acknowledged to its end, so their senders still have them.
+            for leftover in self.partial.iterdir():
+                leftover.unlink()
+            self._keepLine("format", FORMAT)
+            if chosenNodeID:
+                self._keepLine("node-id", chosenNodeID)
+            (self.root / _SOCKET).unlink(missing_ok=True)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def socketPath(self) -> str:
+        """Where the status socket is, by a path that is short enough for a socket."""
+        path = self.root / _SOCKET
+        if len(bytes(path)) <= _LONGEST_SOCKET_PATH:
+            return str(path)
+        return f"/proc/self/fd/{os.open(self.root, os.O_RDONLY)}/{_SOCKET}"
+
+    def _takeLock(self) -> int:
+        lock = os.open(self.root / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(lock)
+            raise ConfigurationError(f"another daemon is using the spool {self.root}") from None
+        return lock
+
+    def _readLine(self, name: str) -> str | None:
+        with suppress(FileNotFoundError):
+            return (self.root / name).read_text(errors="replace").strip()
+        return None
+
+    def _keepLine(self, name: str, line: str) -> None:
+        if self._readLine(name) != line:
+            writeDurably(self.partial / name, f"{line}\n")
+            (self.partial / name).rename(self.root / name)
+            syncFolder(self.root)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise ConfigurationError(
+                f"cannot use the spool {self.root}: {describeError(error)}"
+            ) from None
+
+
+def syncFolder(path: Path) -> None:
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def writeDurably(path: Path, text: str) -> None:
+    with path.open("w", errors="backslashreplace") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _makeFolder(path: Path) -> None:
+    if not path.is_dir():
+        _makeFolder(path.parent)
+        path.mkdir()
+        syncFolder(path.parent)
