@@ -1,0 +1,1 @@
+"""The gateway, the example node, and real DTN software."""

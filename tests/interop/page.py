@@ -1,0 +1,17 @@
+"""The files that docs/interop.md shows, so that the tests run the settings that readers copy."""
+
+import re
+
+from ..support.manual import block
+
+PAGE = "docs/interop.md"
+
+
+def shown(name, language="toml"):
+    """The block that begins with a comment naming this file."""
+    return block(PAGE, language, f"# {name}\n")
+
+
+def onLoopback(text, ports):
+    """Move each address to a port of 127.0.0.1. `ports` has to name them all."""
+    return re.sub(r'address = "(.*?)"', lambda m: f'address = "127.0.0.1:{ports[m[1]]}"', text)
