@@ -1,0 +1,1 @@
+"""Seeded Hypothesis tests, each run over every dialect and framing."""
