@@ -1,0 +1,3 @@
+from udpcl import Plugin
+
+udp = Plugin()
