@@ -72,6 +72,15 @@ def _row(
     return row
 
 
+def _hostName(value: object) -> str:
+    name = q.text(value)
+    try:
+        name.encode("idna")
+    except UnicodeError:
+        raise ValueError("it is no host name") from None
+    return name
+
+
 def _choice(name: str, words: str, default: str | None, help: str, *where: Any) -> Any:
     return _row(name, q.choice(*words.split("|")), default, words, help, *where)
 
@@ -146,7 +155,7 @@ class Settings:
         "A certificate that lists purposes must list bundleSecurity; with tls, the default for "
         "the two v4 drafts, serverAuth or clientAuth will do as well.")
     serverName: str | None = _row(
-        "server-name", q.text, None, "HOST",
+        "server-name", _hostName, None, "HOST",
         "The name for SNI and the host check, if not the one dialled.", Place.OUTBOUND)
 
     connectTimeout: float = _row(

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 _ITEM_WAIT = 0.3
 """How long to wait for more of a header's items, whose list has no end but the next message."""
+_LEAST_OBJECTION_WAIT = 0.3
 _TURN_AWAY_WAIT = 2.0
 
 _NO_ANSWER_HINT = "it may speak another version, or take only an ipn:N.0 Node ID"
@@ -59,7 +60,8 @@ class Handshake:
         """Their terms, once we have accepted them."""
         self._offersTLS = self._settings.tlsMode in ("required", "optional")
         self._secure = self._securing = self._heardFromPeer = self._headerSent = False
-        self._awaitsItems = self._headerHeard = False
+        self._awaitsItems = self._awaitsObjection = self._headerHeard = False
+        self._began = session.terms.clock.seconds()
         self.dialect = dialects[0]
         self._handlers: dict[type, Callable[[Any], None]] = {
             Version: self._version,
@@ -110,7 +112,7 @@ class Handshake:
 
     def pause(self) -> None:
         """All that has come is read, and no goodbye was right behind the peer's terms."""
-        if self._theirs and not self._awaitsItems:
+        if self._theirs and not self._awaitsItems and not self._awaitsObjection:
             self._establish()
 
     def lastWords(self) -> bool:
@@ -124,6 +126,10 @@ class Handshake:
     def explainClose(self) -> SessionEnded:
         if self._securing:
             return TLSFailed("the peer closed the connection during the TLS handshake")
+        if self._awaitsObjection:
+            return NegotiationFailed(
+                "the peer closed the connection after TLS: it may have rejected our certificate"
+            )
         if not self._heardFromPeer:
             hint = f": {_NO_ANSWER_HINT}" if self._session.active else ""
             return NoAnswer(f"the peer closed the connection before its contact header{hint}")
@@ -146,7 +152,7 @@ class Handshake:
         if opening is Opening.NONE:
             self._admit()
             self._accept(self.dialect.decodeHeader(b"", 0, self._session.terms.limits)[0].offer)
-            self._establish()
+            self.pause()
         elif self._session.active or (
             len(self._dialects) == 1 and opening is not Opening.HEADER_THEN_INIT
         ):
@@ -263,6 +269,15 @@ class Handshake:
         checkParameters(session.parameters, self._settings)
         session.takeItems(theirs.items)
         self._theirs = theirs
+        if session.active and self._secure and not session.parameters.acks:
+            self._awaitObjection()
+
+    def _awaitObjection(self) -> None:
+        """The peer judges our certificate after our part of TLS is done. Without acks, whatever
+        we wrote before its verdict came would count as sent."""
+        self._awaitsObjection = True
+        took = self._session.terms.clock.seconds() - self._began
+        self._session.timers.setDeadline(max(2 * took, _LEAST_OBJECTION_WAIT), self._establish)
 
     def _checkNodeID(self, peer: PeerInfo) -> None:
         nodeID, expect = peer.authenticatedNodeID or peer.claimedNodeID, self._settings.expect
