@@ -256,6 +256,10 @@ class Settings:
         "forward", q.text, None, "PEER",
         "Put what arrives here in that peer's outbox instead of the inbox.",
         Place.LISTENER | Place.PEER, User.OPERATOR)
+    collect: str | None = _row(
+        "collect", q.text, None, "PEER",
+        "Send that peer's outbox to whoever this listener lets in, as a v2 caller has no Node ID.",
+        Place.LISTENER, User.OPERATOR)
     metrics: str | None = _row(
         "metrics", q.text, None, "ADDRESS",
         "Serve Prometheus metrics here.", Place.NODE, User.OPERATOR)

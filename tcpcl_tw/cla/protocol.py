@@ -102,14 +102,14 @@ class TCPCLProtocol(Protocol):
         address = self.transport.getHost()
         return (address.host, address.port) if isinstance(address, IPv4Address) else None
 
-    def write(self, pieces: list[bytes]) -> None:
+    def write(self, data: bytes, atOnce: bool) -> None:
         if tunnel := self._tunnel:
-            pieces = [tunnel.encrypt(b"".join(pieces))]
+            data = tunnel.encrypt(data)
             if tunnel.failure:
                 # Nothing went out, so nothing may be taken for sent.
                 self._stream.close()
                 return
-        self._stream.write(pieces)
+        self._stream.write(data, atOnce)
 
     def setReading(self, reading: bool) -> None:
         self._stream.setReading(reading)
@@ -135,7 +135,7 @@ class TCPCLProtocol(Protocol):
 
     def closeOutput(self) -> None:
         if self._tunnel and (closure := self._tunnel.close()):
-            self._stream.write([closure])
+            self._stream.write(closure)
         self._stream.closeOutput()
 
     def close(self) -> None:
@@ -162,7 +162,7 @@ class TCPCLProtocol(Protocol):
         cleartext = tunnel.decrypt(data)
         if shaking or tunnel.failure:
             if answer := tunnel.encrypt(b""):
-                self._stream.write([answer])
+                self._stream.write(answer)
             if shaking:
                 session.peer = replace(
                     session.peer, certificate=tunnel.certificate, tlsVersion=tunnel.version

@@ -26,6 +26,8 @@ Overrides = Mapping[str, Any] | None
 
 _log = Logger("tcpcl")
 _PROXY_PREFIX = "haproxy:"
+_LOCKED = "Address already in use"
+"""Twisted gives no OSError for a Unix socket whose lock file another process holds."""
 
 
 @implementer(IPlugin, ICLAPlugin)
@@ -108,7 +110,7 @@ class CLA(Service):
             port = await endpoint.listen(ListeningFactory(profile))
         except (CannotListenError, OSError, OverflowError, ValueError) as error:
             cause = error.socketError if isinstance(error, CannotListenError) else error
-            words = describeError(cause) if isinstance(cause, BaseException) else cause
+            words = describeError(cause) if isinstance(cause, BaseException) else _LOCKED
             raise ListenFailed(f"cannot listen on {address}: {words}") from None
         self._ports.append(port)
         _announce(port, profile)

@@ -7,7 +7,7 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IPullProducer, ITCPTransport
 from zope.interface import implementer
 
-from .tuning import isPlainSocket, tune
+from .tuning import isPlainSocket, tune, writeNow
 
 
 @implementer(IPullProducer)
@@ -19,6 +19,7 @@ class Stream:
         self._onDrained = onDrained
         self._writing = self._registering = False
         self._outputClosing = self._inputEnded = self._closed = False
+        self._plain = isPlainSocket(transport)
         tune(transport)
         onTCP = isinstance(transport.getPeer(), IPv4Address | IPv6Address)
         if onTCP and ITCPTransport.providedBy(transport):
@@ -26,10 +27,15 @@ class Stream:
             transport.setTcpNoDelay(True)
             transport.setTcpKeepAlive(True)
 
-    def write(self, pieces: list[bytes]) -> None:
+    def write(self, data: bytes, atOnce: bool = False) -> None:
         if self._outputClosing or self._closed:
             return
-        self._transport.writeSequence(pieces)
+        if atOnce and self._plain and not self._writing:
+            data = data[writeNow(self._transport, data) :]
+            if not data:
+                self._onDrained()
+                return
+        self._transport.write(data)
         if not self._writing:
             self._writing = self._registering = True
             self._transport.registerProducer(self, False)
@@ -67,7 +73,7 @@ class Stream:
             return
         self._closed = True
         # `loseConnection` waits for ever on a peer that does not read, and on a stalled wrapper.
-        if self._writing or not isPlainSocket(self._transport):
+        if self._writing or not self._plain:
             self._transport.abortConnection()
         else:
             self._transport.loseConnection()
@@ -76,7 +82,7 @@ class Stream:
         self._closed = True
 
     def _finishOutput(self) -> None:
-        if self._inputEnded or not isPlainSocket(self._transport):
+        if self._inputEnded or not self._plain:
             self._transport.loseConnection()
         else:
             self._transport.loseWriteConnection()

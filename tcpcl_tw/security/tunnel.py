@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from cryptography.x509 import Certificate
 from OpenSSL import SSL, crypto
+from twisted.internet.abstract import isIPAddress, isIPv6Address
 
 from .._settings import Settings
 from ..errors import AuthenticationFailed, ConfigurationError, SessionEnded, TLSFailed
@@ -49,6 +50,7 @@ class Tunnel:
     ) -> None:
         early = dialect.predatesRFC9174TLS
         self._check = ChainCheck(
+            credentials.trust,
             enforced=settings.authenticate != "none",
             tlsPurposeWillDo=(settings.keyPurpose or ("tls" if early else "bundle")) == "tls",
             peerIsServer=active,
@@ -68,7 +70,7 @@ class Tunnel:
             self._tls.set_accept_state()
         else:
             self._tls.set_connect_state()
-            if serverName:
+            if serverName and not isIPAddress(serverName) and not isIPv6Address(serverName):
                 self._tls.set_tlsext_host_name(serverName.removesuffix(".").encode("idna"))
         self.secure = False
         self.ended = False

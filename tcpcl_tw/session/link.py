@@ -13,8 +13,11 @@ class Link(Protocol):
     def localAddress(self) -> tuple[str, int] | None:
         """Our IPv4 address and port, if we have such."""
 
-    def write(self, pieces: list[bytes]) -> None:
-        """Send these as one write; `drained` follows once the kernel has all that was written."""
+    def write(self, data: bytes, atOnce: bool) -> None:
+        """`drained` follows once the kernel has all that was written.
+
+        That is in a later turn of the reactor, but with `atOnce` it may be before this returns.
+        """
 
     def setReading(self, reading: bool) -> None:
         """Pause or resume."""

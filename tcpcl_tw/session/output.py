@@ -2,6 +2,8 @@
 
 from .link import Link
 
+_SHORT = 2**16
+
 
 class Output:
     """While one write is with the transport, the next one grows here.
@@ -21,10 +23,12 @@ class Output:
         self.messages.clear()
         return [octets] if octets else []
 
-    def write(self, pieces: list[bytes]) -> None:
+    def write(self, pieces: list[bytes], answering: bool = False) -> None:
+        """Nothing will join a write that is `answering` a read, so a short one need not wait."""
         if pieces:
             self.writing = True
-            self.link.write(pieces)
+            data = b"".join(pieces)
+            self.link.write(data, answering and len(data) <= _SHORT)
 
     def flush(self) -> None:
         """Write the waiting messages now, as is needed before TLS starts or the link closes."""

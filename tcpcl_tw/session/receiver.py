@@ -100,17 +100,9 @@ class Receiver:
             self.answers.add(self._dialect.encodeAck(self._id, 0, self._size))
 
     def refuse(self, reception: Reception, refusal: Refusal) -> None:
-        if reception is not self._reception:
-            return
-        self._reception = None
-        if self.session.parameters.refusal:
-            self._acking, self._refused = False, refusal.reason
-            self.answers.add(self._dialect.encodeRefusal(self._id, refusal.reason))
-            self._logRefusal(refusal)
-        elif refusal.reason is not RefusalReason.COMPLETED:
-            self._refuseByClosing(refusal, None)
-        # Otherwise we have the bundle, and can say so by acknowledging it unread.
-        self._abort(reception, f"refused: {refusal}", refusal.reason)
+        if reception is self._reception:
+            with self.session.holdingTheTurn():
+                self._refuse(reception, refusal)
 
     def abandon(self, why: str) -> None:
         """Take in nothing more. Bundles that are already whole are still answered."""
@@ -257,20 +249,32 @@ class Receiver:
 
     def _notFinished(self, failure: Failure, slot: Slot, transfer: int | None, ack: bytes) -> None:
         refusal = self._refusalFor(failure)
+        with self.session.holdingTheTurn():
+            if self.session.parameters.refusal:
+                ack = self._dialect.encodeRefusal(transfer, refusal.reason)
+                self._logRefusal(refusal)
+            elif refusal.reason is not RefusalReason.COMPLETED:
+                self._refuseByClosing(refusal, slot)
+            self._finished(None, slot, ack, completed=0)
+
+    def _refuse(self, reception: Reception, refusal: Refusal) -> None:
+        self._reception = None
         if self.session.parameters.refusal:
-            ack = self._dialect.encodeRefusal(transfer, refusal.reason)
+            self._acking, self._refused = False, refusal.reason
+            self.answers.add(self._dialect.encodeRefusal(self._id, refusal.reason))
             self._logRefusal(refusal)
         elif refusal.reason is not RefusalReason.COMPLETED:
-            self._refuseByClosing(refusal, slot)
-        self._finished(None, slot, ack, completed=0)
+            self._refuseByClosing(refusal, None)
+        # Otherwise we have the bundle, and can say so by acknowledging it unread.
+        self._abort(reception, f"refused: {refusal}", refusal.reason)
 
     def _refuseByClosing(self, refusal: Refusal, slot: Slot | None) -> None:
         cause = SessionAborted(f"refused a bundle by closing, the only way there is: {refusal}")
         # Without acks the peer counts all that it wrote as sent, so what follows is still taken.
+        self._logRefusal(refusal)
         if self._acks:
             self.answers.dropFrom(slot)
             self.abandon(str(cause))
-        self._logRefusal(refusal)
         self.session.closer.begin(cause)
 
     def _break(self, why: str) -> None:

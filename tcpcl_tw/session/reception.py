@@ -29,7 +29,6 @@ class Reception:
 
     def refuse(self, reason: RefusalReason) -> None:
         self._receiver.refuse(self, Refusal(reason))
-        self._receiver.session.settle()
 
     def pauseProducing(self) -> None:
         self.paused = True

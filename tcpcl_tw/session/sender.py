@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import IO, TYPE_CHECKING
 
@@ -199,10 +199,13 @@ class Sender:
     def _checked(self, items: Sequence[ExtensionItem]) -> Sequence[ExtensionItem]:
         if not self._dialect.hasTransferItems:
             raise NotSupported(f"{self._dialect.name} has no transfer extension items")
+        if not isinstance(items, Iterable):
+            raise InvalidBundle("items is a list of ExtensionItems")
+        items = tuple(items)
         for item in items:
             if not isinstance(item, ExtensionItem) or item.type == 1 or len(item.value) > 0xFFFF:
                 raise InvalidBundle(
                     "an item is an ExtensionItem of at most 65535 octets, and type 1 (Transfer "
                     "Length) is ours to send"
                 )
-        return tuple(items)
+        return items

@@ -1,6 +1,7 @@
 """The session: its face to the agent, its face to the link, and the turn that joins them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import IO, Any
 
@@ -77,7 +78,7 @@ class Session:
         self.handshake: Handshake | None = None
         self.wasEstablished = False
         self._dialects = dialects
-        self._settling = self._unsettled = self._inputEnded = False
+        self._settling = self._unsettled = self._answering = self._inputEnded = False
         self._afterWrite: Callable[[], None] | None = None
         self._established: Waiters[Session] = Waiters()
         self._ready: Waiters[None] = Waiters()
@@ -167,15 +168,17 @@ class Session:
         if not self.closer.closing:
             self.timers.heard = self.terms.clock.seconds()
             self.reader.feed(data)
+            self._answering = True
             self.settle()
+            self._answering = False
 
     def drained(self) -> None:
         self.output.writing = False
         if self.wasEstablished and not self.parameters.acks:
-            settling, self._settling = self._settling, True
-            self.sender.ledger.kernelTookAll()
-            self._settling = settling
-        self.settle()
+            with self.holdingTheTurn():
+                self.sender.ledger.kernelTookAll()
+        else:
+            self.settle()
 
     def inputEnded(self) -> None:
         self._inputEnded = True
@@ -211,6 +214,16 @@ class Session:
                     self.closer.cut(cause)
         finally:
             self._settling = False
+
+    @contextmanager
+    def holdingTheTurn(self) -> Iterator[None]:
+        """Keep `settle` from acting on a change that is only half made."""
+        settling, self._settling = self._settling, True
+        try:
+            yield
+        finally:
+            self._settling = settling
+        self.settle()
 
     def afterWrite(self, action: Callable[[], None]) -> None:
         self._afterWrite = action
@@ -394,7 +407,9 @@ class Session:
             self.sender.fill(pieces, now)
             if pieces:
                 self.timers.spoke = now
-                output.write(pieces)
+                # Once a read at most, or a fast peer would keep us from the reactor.
+                answering, self._answering = self._answering, False
+                output.write(pieces, answering)
         if action := self._afterWrite:
             self._afterWrite, self._unsettled = None, True
             action()
