@@ -8,7 +8,7 @@ from zope.interface import implementer
 
 from tcpcl_tw.interfaces import IBundleSink
 
-from ..support.simulated import SimulatedCase
+from ..support.simulated import ADDRESS, SimulatedCase
 
 ALL = ("v4", "v3", "v4-draft13", "v4-draft02", "v2")
 TWO_WAY = REFUSING = ("v4", "v3", "v4-draft13", "v4-draft02")
@@ -150,18 +150,24 @@ class ScriptCase(_Case):
     theirOpening = b""
 
     def connect(self, settings=None):
-        if self.dialect in ALL:
-            plugin, settings = "tcpcl", {"dialect": self.dialect, **(settings or {})}
-        else:
-            plugin = self.dialect
+        """Get as far as the TCP connection. Without a `dialect`, the default ones are spoken."""
+        settings = {"dialect": self.dialect, **(settings or {})}
         if self.weDial:
-            connecting, self.peer = self.dial(settings, plugin)
+            connecting, self.peer = self.dial(settings)
             # Tests read the same error from `session.ending`, in either role.
             connecting.addErrback(lambda _: None)
         else:
-            self.listen(settings, plugin)
+            self.listen(settings)
             self.peer = self.call()
         (self.session,) = self.agent.sessions
+
+    def connectAgain(self):
+        """Put another connection of the same CLA in place of `peer` and `session`."""
+        if self.weDial:
+            self.cla.connect(ADDRESS).addErrback(lambda _: None)
+            self.network.run()
+        self.peer = self.scripts[-1] if self.weDial else self.call()
+        self.session = self.agent.sessions[-1]
 
     def establish(self, *opening, settings=None):
         """Return all that we said on the way."""

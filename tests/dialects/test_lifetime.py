@@ -4,8 +4,8 @@ from math import inf
 
 from twisted.internet.defer import Deferred
 
+from tcpcl_tw import Delivery, TerminationReason
 from tcpcl_tw import SessionState as State
-from tcpcl_tw import TerminationReason
 from tcpcl_tw.errors import (
     ConnectionBroken,
     SessionAborted,
@@ -190,6 +190,22 @@ class Ending:
         self.network.wait(6)
         self.failure(result, TransferFailed)
         self.assertEqual(self.receiverAgent.bundles, [])
+        self.assertEndedInOrder()
+
+    def test_receiversGoodbyeEndsAFullPipelineInOrder(self):
+        self.join()
+        self.there.allowance = 0
+        results = [self.sender.send(bundleOf(1000, seed)) for seed in range(8)]
+        self.there.allowance = 1500
+        self.network.run()
+        self.receiver.terminate()
+        self.there.allowance = inf
+        self.network.wait(6)
+        self.assertEqual(
+            [self.outcome(result) for result in results[:2]], [Delivery(1000, True)] * 2
+        )
+        for result in results[2:]:
+            self.failure(result, TransferFailed)
         self.assertEndedInOrder()
 
     def test_goodbyesMayCross(self):
