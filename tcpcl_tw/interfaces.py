@@ -170,7 +170,8 @@ class ICLAPeer(Interface):
         """Fire with an established session, however many attempts that takes.
 
         An `on-demand` peer is dialled only while somebody waits here. Cancel to stop waiting.
-        Fails with `SessionAborted` if the peer is removed or the CLA stops.
+        Fails with `SessionAborted` if the peer is removed, the CLA stops, or `obey-never` takes
+        effect.
         """
 
     def remove() -> Deferred[None]:

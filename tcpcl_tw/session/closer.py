@@ -32,6 +32,8 @@ class Closer:
         self._goodbye = Goodbye()
         self._said = self._heard = self._inputEnded = self._awaitingReply = False
         self._endBy = inf
+        self.peerDelay: int | None = None
+        """The reconnect delay that the peer asked for, whatever the ending's cause."""
         self.closing = False
         """Nothing more is read or written; all that is left is for the link to close."""
 
@@ -48,7 +50,7 @@ class Closer:
         self._allow(inf, self._overdue)
         session.enter(SessionState.ENDING)
         session.sender.dropUnstarted(cause)
-        session.settle()
+        session.turns.settle()
 
     def cut(self, cause: SessionEnded) -> None:
         """End now: running transfers fail."""
@@ -73,6 +75,7 @@ class Closer:
         if self._heard:
             return
         self._heard, self._awaitingReply = True, False
+        self.peerDelay = goodbye.delay
         if not session.ending:
             self.begin(_causeFor(goodbye, "the peer ended the session"))
         assert session.ending is not None

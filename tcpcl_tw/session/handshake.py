@@ -214,7 +214,7 @@ class Handshake:
         self._securing = True
         self._link.startTLS(self.dialect)
         if self.dialect.opening is not Opening.HEADER_AND_ITEMS:
-            self._link.startDecrypting(self._session.reader.surrender())
+            self._link.startDecrypting(self._session.turns.reader.surrender())
 
     def _startNegotiating(self) -> None:
         if self._session.active:
@@ -246,7 +246,7 @@ class Handshake:
     def _headerEnd(self, _: HeaderEnd) -> None:
         self._awaitsItems = False
         if self._securing:
-            self._link.startDecrypting(self._session.reader.surrender())
+            self._link.startDecrypting(self._session.turns.reader.surrender())
 
     def _sessionInit(self, message: SessionInit) -> None:
         if self._theirs:

@@ -101,7 +101,7 @@ class Receiver:
 
     def refuse(self, reception: Reception, refusal: Refusal) -> None:
         if reception is self._reception:
-            with self.session.holdingTheTurn():
+            with self.session.turns.held():
                 self._refuse(reception, refusal)
 
     def abandon(self, why: str) -> None:
@@ -117,7 +117,7 @@ class Receiver:
         )
         if paused != self.paused:
             self.paused = paused
-            self.session.settle()
+            self.session.turns.settle()
 
     def _start(self, segment: Segment) -> None:
         session = self.session
@@ -245,11 +245,11 @@ class Receiver:
         self.answers.resolve(slot, answer)
         self.session.timers.noteProgress()
         self.reconsiderPause()
-        self.session.settle()
+        self.session.turns.settle()
 
     def _notFinished(self, failure: Failure, slot: Slot, transfer: int | None, ack: bytes) -> None:
         refusal = self._refusalFor(failure)
-        with self.session.holdingTheTurn():
+        with self.session.turns.held():
             if self.session.parameters.refusal:
                 ack = self._dialect.encodeRefusal(transfer, refusal.reason)
                 self._logRefusal(refusal)

@@ -74,12 +74,12 @@ class Sender:
     ) -> Deferred[Delivery]:
         """Raises `TransferFailed` for a bundle that cannot go."""
         if type(bundle) is bytes:
-            transfer = Transfer(bundle, None, len(bundle), progress, items)
+            transfer = Transfer(bundle, None, len(bundle), progress)
         elif isinstance(bundle, bytes | bytearray | memoryview):
             return self.enqueue(bytes(memoryview(bundle)), progress, items)
         else:
-            source = FileSource(bundle, self._session.terms.clock, self._session.settle)
-            transfer = Transfer(b"", source, source.length, progress, items)
+            source = FileSource(bundle, self._session.terms.clock, self._session.turns.settle)
+            transfer = Transfer(b"", source, source.length, progress)
         if not transfer.length:
             raise InvalidBundle("the bundle is empty")
         if transfer.length > self._largest:
@@ -140,7 +140,7 @@ class Sender:
                 continue
             if ledger.nextID > dialect.lastTransferID and not transfer.sent:
                 cause = LimitExceeded("the transfer IDs are used up")
-                self._session.afterWrite(partial(self._session.closer.begin, cause))
+                self._session.turns.afterWrite(partial(self._session.closer.begin, cause))
                 break
             if not transfer.piece and not self._refill(transfer):
                 break
@@ -181,7 +181,7 @@ class Sender:
             transfer.piece = transfer.source.take() or b""
         except BundleUnreadable as error:
             # Its callbacks may write or end the session, which must not overtake this batch.
-            self._session.afterWrite(partial(self._giveUp, transfer, error))
+            self._session.turns.afterWrite(partial(self._giveUp, transfer, error))
         return bool(transfer.piece)
 
     def _giveUp(self, transfer: Transfer, error: BundleUnreadable) -> None:

@@ -1,7 +1,6 @@
-"""The session: its face to the agent, its face to the link, and the turn that joins them."""
+"""The session: its faces to the agent, to the link and to its own parts."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import IO, Any
 
@@ -14,7 +13,6 @@ from .._settings import Deciders
 from .._text import describePeer, hostOf
 from .._waiting import Waiters
 from ..errors import (
-    LimitExceeded,
     NegotiationFailed,
     NotSupported,
     SessionAborted,
@@ -44,17 +42,14 @@ from .sender import Sender
 from .terms import Terms
 from .timers import Timers
 from .transfer import Progress
+from .turn import Turns
 
 _OVER = (SessionState.TERMINATED, SessionState.FAILED)
 
 
 @implementer(ICLASession)
 class Session:
-    """Only what `ICLASession` lists is public.
-
-    Every event changes some state and calls `settle`, which does all reading, writing and waking
-    in one loop that is never entered twice. That is why the agent may call in from any callback.
-    """
+    """Only what `ICLASession` lists is public."""
 
     output: Output
     sender: Sender
@@ -71,15 +66,12 @@ class Session:
         self.peer = PeerInfo()
         self.ending: SessionEnded | None = None
 
-        self.reader = Reader(dialects, terms.limits)
-        self.reading = True
+        self.turns = Turns(self, Reader(dialects, terms.limits))
         self.timers = Timers(self)
         self.closer = Closer(self)
         self.handshake: Handshake | None = None
         self.wasEstablished = False
         self._dialects = dialects
-        self._settling = self._unsettled = self._answering = self._inputEnded = False
-        self._afterWrite: Callable[[], None] | None = None
         self._established: Waiters[Session] = Waiters()
         self._ready: Waiters[None] = Waiters()
         self._ended: Waiters[SessionEnded] = Waiters()
@@ -113,7 +105,7 @@ class Session:
         if self.idle:
             self.setIdle(False)
         if not self.output.writing:
-            self.settle()
+            self.turns.settle()
         return result
 
     def whenReady(self) -> Deferred[None]:
@@ -167,31 +159,24 @@ class Session:
     def dataReceived(self, data: bytes) -> None:
         if not self.closer.closing:
             self.timers.heard = self.terms.clock.seconds()
-            self.reader.feed(data)
-            self._answering = True
-            self.settle()
-            self._answering = False
+            self.turns.received(data)
 
     def drained(self) -> None:
         self.output.writing = False
         if self.wasEstablished and not self.parameters.acks:
-            with self.holdingTheTurn():
+            with self.turns.held():
                 self.sender.ledger.kernelTookAll()
         else:
-            self.settle()
+            self.turns.settle()
 
     def inputEnded(self) -> None:
-        self._inputEnded = True
-        self.settle()
+        self.turns.inputEnded()
 
     def linkFailed(self, cause: SessionEnded) -> None:
         self.closer.cut(cause)
 
     def linkClosed(self, cause: SessionEnded) -> None:
-        if not self._settling:
-            # A peer without acks counts on us for all that has arrived, paused or not.
-            self.output.writing = self._inputEnded = True
-            self.settle()
+        self.turns.takeTheLast()
         self.closer.linkClosed(cause)
 
     # For its parts
@@ -199,34 +184,6 @@ class Session:
     @property
     def speaking(self) -> Dialect:
         return self.handshake.dialect if self.handshake else self._dialects[0]
-
-    def settle(self) -> None:
-        self._unsettled = True
-        if self._settling:
-            return
-        self._settling = True
-        try:
-            while self._unsettled and not self.closer.closing:
-                self._unsettled = False
-                try:
-                    self._turn()
-                except SessionEnded as cause:
-                    self.closer.cut(cause)
-        finally:
-            self._settling = False
-
-    @contextmanager
-    def holdingTheTurn(self) -> Iterator[None]:
-        """Keep `settle` from acting on a change that is only half made."""
-        settling, self._settling = self._settling, True
-        try:
-            yield
-        finally:
-            self._settling = settling
-        self.settle()
-
-    def afterWrite(self, action: Callable[[], None]) -> None:
-        self._afterWrite = action
 
     def establish(self, dialect: Dialect, theirs: wire.Offer) -> None:
         if self.closer.closing:
@@ -262,6 +219,12 @@ class Session:
         self._ready.fail(self.ending)
         self._established.fail(self.ending)
         self._ended.fire(self.ending)
+
+    def wakeAgent(self) -> None:
+        if self._ready.waiting and self.wantsMore:
+            self._ready.fire(None)
+        if not self.idle and self.sender.idle and self.receiver.idle:
+            self.setIdle(True)
 
     def setIdle(self, idle: bool) -> None:
         self.idle = idle
@@ -314,110 +277,10 @@ class Session:
         who = f" with {describePeer(self.peer)}" if self.peer.address else ""
         write(hostOf(self.peer.address), f"{self.label}{who}: {line}", *more)
 
-    # The turn
-
     def _attempt(self, step: Callable[[], None]) -> None:
         if not self.closer.closing:
-            try:
-                step()
-            except SessionEnded as cause:
-                self.closer.cut(cause)
-            self.settle()
-
-    def _turn(self) -> None:
-        if self.handshake:
-            self._shakeHands(self.handshake)
-        if self.wasEstablished:
-            self._read()
-        if self._inputEnded:
-            between = self.reader.betweenMessages
-            self.closer.inputEnded(cleanly=between)
-        if self.closer.closing:
-            return
-        if self.handshake:
-            self.output.flush()
-            return
-        if self.ending:
-            self.closer.advance()
-        if not self.closer.closing:
-            self._write()
-            self._wake()
-
-    def _shakeHands(self, handshake: Handshake) -> None:
-        while not self.closer.closing and (message := self.reader.next()) is not None:
-            assert not isinstance(message, bytes)
-            if not handshake.handle(message):
-                if not self.closer.closing:
-                    self._handle(message)
-                return
-        handshake.pause()
-
-    def _read(self) -> None:
-        receiver, closer, read = self.receiver, self.closer, self.reader.next
-        progressed = False
-        while (self._inputEnded or not receiver.paused) and not closer.closing:
-            message = read()
-            if message is None:
-                break
-            if type(message) is bytes:
-                receiver.payload(message)
-            elif type(message) is wire.Segment:
-                receiver.segment(message)
-                continue
-            elif type(message) is wire.Ack and self.parameters.acks:
-                self.sender.ledger.acked(message)
-            else:
-                self._handle(message)
-                continue
-            progressed = True
-        if progressed:
-            self.timers.noteProgress()
-        if self.reading == receiver.paused and not closer.closing:
-            self.reading = not receiver.paused
-            self.timers.heard = self.terms.clock.seconds()
-            self.output.link.setReading(self.reading)
-
-    def _handle(self, message: wire.Message | bytes) -> None:
-        match message:
-            case wire.Announcement():
-                self.receiver.announced(message)
-            case wire.Segment():
-                self.receiver.segment(message)
-            case wire.Ack() if self.parameters.acks:
-                self.sender.ledger.acked(message)
-            case wire.Refuse() if self.parameters.refusal:
-                self.sender.ledger.refused(message)
-            case wire.Refuse():
-                raise SessionAborted("the peer refused a bundle, though refusal was not agreed")
-            case wire.Goodbye():
-                self.closer.heard(message)
-            case wire.HeaderItem(item):
-                self.takeItems([item])
-            case wire.SessionInit():
-                self.reject(message)
-            case wire.Reject(reason, kind):
-                # Never answered: some peers would answer the answer.
-                self.warn(f"the peer rejected a message of type {kind}, for reason {reason}")
-
-    def _write(self) -> None:
-        output, limit = self.output, self.terms.settings.maxOwedAcks
-        if not output.writing:
-            now = self.terms.clock.seconds()
-            pieces = output.takeMessages() if output.messages and not self.sender.midSegment else []
-            self.sender.fill(pieces, now)
-            if pieces:
-                self.timers.spoke = now
-                # Once a read at most, or a fast peer would keep us from the reactor.
-                answering, self._answering = self._answering, False
-                output.write(pieces, answering)
-        if action := self._afterWrite:
-            self._afterWrite, self._unsettled = None, True
-            action()
-        if len(output.messages) + self.receiver.answers.held > limit:
-            raise LimitExceeded(f"more answers wait to be written than max-owed-acks ({limit})")
-
-    def _wake(self) -> None:
-        if self._ready.waiting and self.wantsMore:
-            self._ready.fire(None)
-        if not self.idle and self.sender.idle and self.receiver.idle:
-            self.setIdle(True)
+            with self.turns.held():
+                try:
+                    step()
+                except SessionEnded as cause:
+                    self.closer.cut(cause)

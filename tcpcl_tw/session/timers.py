@@ -101,7 +101,7 @@ class Timers:
                     self._overdue = None
                 duty()
                 break
-        self._session.settle()
+        self._session.turns.settle()
         self._armNext()
 
     def _sendKeepalive(self) -> None:
@@ -111,7 +111,7 @@ class Timers:
 
     def _silent(self) -> None:
         self.heard = self._clock.seconds()
-        if self._session.reading:
+        if self._session.turns.reading:
             seconds = 2 * self._session.parameters.keepalive
             self._session.closer.cut(TimedOut(f"the peer was silent for {seconds} s"))
 
@@ -119,8 +119,8 @@ class Timers:
         self.noteProgress()
         session = self._session
         # Without acks, what waits in the kernel behind our own pause would be lost by closing.
-        if not session.idle and (session.reading or session.parameters.acks):
-            waitingOn = "the peer" if session.reading else "the agent"
+        if not session.idle and (session.turns.reading or session.parameters.acks):
+            waitingOn = "the peer" if session.turns.reading else "the agent"
             seconds = session.terms.settings.stallTimeout
             session.closer.cut(
                 TimedOut(f"waited on {waitingOn} for {seconds:g} s, which is stall-timeout")

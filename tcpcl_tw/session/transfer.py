@@ -26,12 +26,7 @@ class Transfer:
     )
 
     def __init__(
-        self,
-        piece: bytes,
-        source: FileSource | None,
-        length: int,
-        progress: Progress | None,
-        items: Sequence[ExtensionItem],
+        self, piece: bytes, source: FileSource | None, length: int, progress: Progress | None
     ) -> None:
         self.result: Deferred[Delivery] = Deferred()
         self.piece = piece
@@ -39,5 +34,5 @@ class Transfer:
         self.source = source
         self.length = length
         self.progress = progress
-        self.items = items
+        self.items: Sequence[ExtensionItem] = ()
         self.id = self.offset = self.sent = self.acked = self.segments = 0

@@ -132,6 +132,9 @@ class _Connector:
             self.pending = False
             self.factory.clientConnectionFailed(self, Failure(why))
 
+    def getDestination(self):
+        return None
+
     def stopConnecting(self):
         self.fail(error.UserError())
 
