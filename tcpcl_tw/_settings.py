@@ -116,7 +116,7 @@ class Settings:
         "Whether to ask for acks in v3 and v2. With required, no session runs without them.")
     refusal: bool = _row("refusal", q.switch, "true", "", "Offer bundle refusal in v3.")
     lengthMessages: bool = _row(
-        "length-messages", q.switch, "true", "", "Ask a v3 peer to announce each bundle's length.")
+        "length-messages", q.switch, "false", "", "Ask a v3 peer to announce each bundle's length.")
     partialAcks: int = _row(
         "partial-acks", q.octets(0, 2**32 - 1), "64KiB", "SIZE",
         "The spacing of acks inside a v2 bundle; 0 for none.")

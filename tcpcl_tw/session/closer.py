@@ -127,7 +127,7 @@ class Closer:
             if self._awaitingReply:
                 self._awaitingReply = False
                 self._allow(inf, self._overdue)
-        elif self._heard or self._inputEnded:
+        elif self._heard or self._inputEnded or session.receiver.deaf:
             self._close()
         elif not self._awaitingReply:
             self._awaitingReply = True
@@ -163,11 +163,14 @@ class Closer:
         session = self._session
         if self._said:
             return
-        self._said = True
+        self._said, goodbye = True, self._goodbye
+        if session.handshake and not goodbye.reply and goodbye.reason is TerminationReason.UNKNOWN:
+            # Turning a peer away takes a reason (RFC 7242, 6.1).
+            goodbye.reason = TerminationReason.CONTACT_FAILURE
         if session.speaking.farewell is Farewell.CLOSE:
             session.output.link.closeOutput()
         else:
-            session.output.messages.append(session.speaking.encodeGoodbye(self._goodbye))
+            session.output.messages.append(session.speaking.encodeGoodbye(goodbye))
 
     def _allow(self, seconds: float, overdue: Callable[[], None]) -> None:
         """Set a deadline within the one for the whole ending."""

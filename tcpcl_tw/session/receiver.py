@@ -49,7 +49,7 @@ class Receiver:
         self._flags: int | None = None
         self._left = 0
 
-        self._deaf = False
+        self.deaf = False
         self.answers = Answers(session.output.messages)
         self.paused = False
         self.completed = 0
@@ -106,11 +106,11 @@ class Receiver:
 
     def abandon(self, why: str) -> None:
         """Take in nothing more. Bundles that are already whole are still answered."""
-        self._deaf = True
+        self.deaf = True
         self._break(why)
 
     def reconsiderPause(self) -> None:
-        paused = not self._deaf and (
+        paused = not self.deaf and (
             bool(self._reception and self._reception.paused)
             or self.answers.waiting >= self._settings.maxPendingReceptions
             or self.answers.waitingOctets >= self._settings.maxPendingOctets
@@ -136,8 +136,11 @@ class Receiver:
             total = segment.length
         self._open, self._id, self._refused = True, segment.transfer, None
         self._size = self._acked = 0
-        self._acking = self._acks and not self._deaf
-        if self._deaf:
+        if session.ending and self._acks and not self._dialect.hasTransferIDs:
+            # A row of nameless refusals would be ambiguous, and our goodbye says it all.
+            self.deaf = True
+        self._acking = self._acks and not self.deaf
+        if self.deaf:
             return
         if not session.parameters.canReceive:
             raise ProtocolViolation("the peer sent a bundle the wrong way on a one-way session")
