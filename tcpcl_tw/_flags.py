@@ -38,6 +38,11 @@ class Parser(argparse.ArgumentParser):
         for word in strange:
             if word.startswith("--"):
                 raise unknown("option", word.partition("=")[0], self._option_string_actions)
+        last = next(reversed(self._get_positional_actions()), None)
+        if last and last.nargs == "+" and not any(w.startswith("-") and w != "-" for w in strange):
+            # argparse stops filling a list of files at the first flag.
+            getattr(parsed, last.dest).extend(self._get_value(last, word) for word in strange)
+            strange = []
         return parsed, strange
 
     def error(self, message: str) -> NoReturn:

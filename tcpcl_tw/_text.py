@@ -23,10 +23,9 @@ def hostOf(address: IAddress | None) -> str | None:
 
 
 def describeAddress(address: IAddress | None) -> str:
-    if isinstance(address, IPv4Address):
-        return f"{address.host}:{address.port}"
-    if isinstance(address, IPv6Address):
-        return f"[{address.host}]:{address.port}"
+    if isinstance(address, IPv4Address | IPv6Address):
+        host = hostOf(address) or ""
+        return f"[{host}]:{address.port}" if ":" in host else f"{host}:{address.port}"
     if isinstance(address, UNIXAddress):
         return "unix:" + printable(os.fsdecode(address.name or ""))
     return "an unknown address" if address is None else printable(str(address))

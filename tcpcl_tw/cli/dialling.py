@@ -3,6 +3,7 @@
 import argparse
 import random
 import signal
+import sys
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -13,15 +14,22 @@ from twisted.python.failure import Failure
 
 from .._flags import Parser, givenSettings
 from .._settings import TABLE, Place, User, unknown
-from ..interfaces import ICLA, IBundleAgent, ICLAPlugin
+from ..agent import BundleAgent
+from ..errors import Refusal, SessionEnded
+from ..interfaces import ICLA, IBundleSink, ICLAPlugin, ICLASession, IReception
+from ..values import RefusalReason, SessionState
+from . import report
 
-_ONLY_FOR_REDIALLING = (
-    "redial-min redial-max obey-never dialect-memory on-demand sessions idle-timeout receive"
+_NOT_FOR_ONE_CALL = (
+    "redial-min redial-max obey-never dialect-memory on-demand sessions idle-timeout receive "
+    "client-cert max-pending-receptions max-pending-octets"
 )
 
 
 def addFlags(parser: Parser, *more: str) -> None:
-    parser.add_argument("address", metavar="ADDRESS")
+    parser.add_argument(
+        "address", metavar="ADDRESS", help="host, host:port, [IPv6]:port or unix:/path"
+    )
     parser.addSettings(
         setting
         for name, setting in TABLE.items()
@@ -29,56 +37,80 @@ def addFlags(parser: Parser, *more: str) -> None:
         or (
             setting.user is User.BOTH
             and setting.place & Place.PEER
-            and name not in _ONLY_FOR_REDIALLING.split()
+            and name not in _NOT_FOR_ONE_CALL.split()
         )
     )
 
 
-def buildCLA(reactor: Any, agent: IBundleAgent, options: argparse.Namespace) -> ICLA:
-    settings = givenSettings(options)
-    if "node-id" not in settings and "cert" not in settings:
-        # HDTN takes none but an ipn one. A daemon chooses from the numbers below these.
-        settings["node-id"] = f"ipn:{random.randrange(12288, 16384)}.0"
-    name = settings.pop("cla", "tcpcl")
-    plugins = {plugin.name: plugin for plugin in getPlugins(ICLAPlugin)}
-    if name not in plugins:
-        raise unknown("cla", name, plugins)
-    cla: ICLA = plugins[name].buildCLA(reactor, agent, settings)
-    cla.startService()
-    return cla
+class Caller(BundleAgent):
+    """An agent that dials and takes no bundles. Raises `ConfigurationError`."""
+
+    latest: ICLASession
+    """The session of the last attempt."""
+
+    def __init__(self, reactor: Any, options: argparse.Namespace) -> None:
+        settings = givenSettings(options)
+        if "node-id" not in settings and "cert" not in settings:
+            # HDTN takes none but an ipn one. A daemon chooses from the numbers below these.
+            settings["node-id"] = f"ipn:{random.randrange(12288, 16384)}.0"
+        name = settings.pop("cla", "tcpcl")
+        plugins = {plugin.name: plugin for plugin in getPlugins(ICLAPlugin)}
+        if name not in plugins:
+            raise unknown("cla", name, plugins)
+        self.cla: ICLA = plugins[name].buildCLA(reactor, self, settings)
+        self.cla.validate(options.address, listening=False)
+        self.cla.startService()
+
+    def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
+        self.latest = session
+
+    def receptionStarted(self, session: ICLASession, reception: IReception) -> IBundleSink:
+        # An ack would make the peer drop a bundle that we have nowhere to put.
+        raise Refusal(RefusalReason.NO_RESOURCES, "the tcpcl command takes no bundles")
+
+    def explain(self, problem: SessionEnded) -> str:
+        """A goodbye has no room to say that it is TLS that was missing."""
+        peer = self.latest.peer
+        if problem.byPeer and peer.offersTLS and not peer.tlsVersion:
+            return f"{problem}; it may require the TLS that it offers: give --cert, --key and --ca"
+        return str(problem)
 
 
-def run(
-    command: Callable[[Any], Coroutine[Deferred[Any], Any, int]], warn: Callable[[str], None]
-) -> int:
-    """Run it under a reactor and return its result. Ctrl-C stops it at once."""
+def run(command: Callable[[Any], Coroutine[Deferred[Any], Any, int]]) -> int:
+    """Run it under a reactor and return its result. Ctrl-C or SIGTERM stops it at once."""
     from twisted.internet import reactor as installed
 
     reactor: Any = installed
     outcome: list[int | Failure] = []
-
-    def showErrors(event: LogEvent) -> None:
-        if event["log_level"] in (LogLevel.error, LogLevel.critical):
-            failure = event.get("log_failure")
-            warn(formatEvent(event) + (f"\n{failure.getTraceback()}" if failure else ""))
 
     def finished(result: int | Failure) -> None:
         if not outcome:
             outcome.append(result)
             reactor.stop()
 
-    def interrupted(*_: object) -> None:
-        reactor.callFromThread(finished, Failure(KeyboardInterrupt()))
+    def signalled(number: int, _: object) -> None:
+        # Stopping waits for a name that is being resolved, so a second signal kills.
+        signal.signal(number, signal.SIG_DFL)
+        result = Failure(KeyboardInterrupt()) if number == signal.SIGINT else 128 + number
+        reactor.callFromThread(finished, result)
 
     def begin() -> None:
-        signal.signal(signal.SIGINT, interrupted)
         Deferred.fromCoroutine(command(reactor)).addBoth(finished)
 
-    globalLogBeginner.beginLoggingTo([showErrors], redirectStandardIO=False)  # type: ignore[list-item]
+    globalLogBeginner.beginLoggingTo([_showErrors], redirectStandardIO=False)  # type: ignore[list-item]
+    for number in (signal.SIGINT, signal.SIGTERM):
+        reactor.callWhenRunning(signal.signal, number, signalled)
     reactor.callWhenRunning(begin)
     reactor.run()
     if not outcome:
-        return 128 + signal.SIGTERM
+        raise KeyboardInterrupt
     if isinstance(outcome[0], Failure):
         outcome[0].raiseException()
     return outcome[0]
+
+
+def _showErrors(event: LogEvent) -> None:
+    if event["log_level"] in (LogLevel.error, LogLevel.critical):
+        report.warn(formatEvent(event))
+        if failure := event.get("log_failure"):
+            failure.printTraceback(sys.stderr)

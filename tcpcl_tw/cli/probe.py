@@ -1,30 +1,33 @@
 """`tcpcl probe`: what a node speaks, who it is, and whether we would accept it."""
 
 import argparse
-import sys
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from twisted.internet.defer import race
+from twisted.internet.task import deferLater
+
 from .._flags import givenSettings
-from .._text import printable
-from ..agent import BundleAgent
+from .._settings import TABLE
 from ..errors import (
     CLAError,
     ConnectFailed,
     NoAnswer,
-    Refusal,
+    ProtocolViolation,
     SessionEnded,
     SessionTerminated,
     VersionMismatch,
 )
-from ..interfaces import ICLA, IBundleSink, ICLASession, IReception
+from ..interfaces import ICLASession
 from ..security.claims import summarise
-from ..values import RefusalReason, SessionState, TerminationReason
+from ..values import SessionState, TerminationReason
 from . import dialling, report
 
 _EXAMPLES = """\
 The settings are our policy. The exit status is 0 only if that policy accepts the node.
 The three dialects of version 4 cannot be told apart: name a draft with --dialect to try it.
+Each attempt may take --handshake-timeout, which is 5s here.
 
 examples:
   tcpcl probe 127.0.0.1:4556
@@ -33,111 +36,162 @@ examples:
 _ALL_VERSIONS = ["v4", "v3", "v2"]
 _PATIENCE = "5s"
 # To see what the peer offers, ask for everything and demand nothing.
-_LENIENT = {"expect": None, "keepalive": 0xFFFF, "min-keepalive": 0, "acks": "on"}
+_LENIENT = {
+    "expect": None,
+    "keepalive": 0xFFFF,
+    "min-keepalive": 0,
+    "acks": "on",
+    "refusal": True,
+    "authenticate": "none",
+    "tls-minimum": "1.2",
+}
 
 
 def addTo(commands: Any) -> None:
     parser = commands.add_parser(
-        "probe", help="find out what a node speaks", description=__doc__, epilog=_EXAMPLES
+        "probe",
+        help="find out what a node speaks",
+        usage="tcpcl probe [options] ADDRESS",
+        description="Find out what a node speaks, who it is, and whether we would accept it.",
+        epilog=_EXAMPLES,
     )
     dialling.addFlags(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.set_defaults(run=lambda options: dialling.run(partial(_probe, options), _warn))
+    parser.set_defaults(run=lambda options: dialling.run(partial(_probe, options)))
 
 
-class _Watcher(BundleAgent):
-    latest: ICLASession
+@dataclass(frozen=True)
+class _Attempt:
+    session: ICLASession
+    problem: SessionEnded | None
+    negotiated: bool
+    """Whether it got past the contact headers."""
+
+
+class _Prober(dialling.Caller):
+    def __init__(self, reactor: Any, options: argparse.Namespace) -> None:
+        super().__init__(reactor, options)
+        self._reactor = reactor
+        self._address = options.address
+        patience = givenSettings(options).get("handshake-timeout", _PATIENCE)
+        self._patience = TABLE["handshake-timeout"].parse(patience)
+        self._negotiated: ICLASession | None = None
 
     def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
-        self.latest = session
+        super().sessionStateChanged(session, state)
+        if state is SessionState.SESSION_NEGOTIATING:
+            self._negotiated = session
 
-    def receptionStarted(self, session: ICLASession, reception: IReception) -> IBundleSink:
-        raise Refusal(RefusalReason.SESSION_TERMINATING)
+    async def attempt(self, settings: dict[str, Any]) -> _Attempt:
+        problem = await self._call({"handshake-timeout": self._patience} | settings)
+        return _Attempt(self.latest, problem, self._negotiated is self.latest)
+
+    async def explore(self, dialect: str, tls: str) -> _Attempt:
+        return await self.attempt(_LENIENT | {"dialect": dialect, "tls": tls})
+
+    async def _call(self, settings: dict[str, Any]) -> SessionEnded | None:
+        try:
+            session = await self.cla.connect(self._address, settings)
+        except SessionEnded as problem:
+            return problem
+        if session.dialect not in ("v4", "v4-draft13"):
+            # Their objection can come only behind the header that we took for a welcome.
+            await race([session.whenEnded(), deferLater(self._reactor, self._patience / 20)])
+        ending = await session.terminate()
+        return ending if ending.byPeer else None
 
 
 async def _probe(options: argparse.Namespace, reactor: Any) -> int:
-    given, watcher = givenSettings(options), _Watcher()
-    cla = dialling.buildCLA(reactor, watcher, options)
-    cla.validate(options.address, listening=False)
+    given, prober = givenSettings(options), _Prober(reactor, options)
+    dialects = [name.strip().lower() for name in given.get("dialect", _ALL_VERSIONS)]
+    implicit = given.get("tls") == "implicit"
+    tls = "implicit" if implicit else "optional"
+    attempts = [await prober.explore(dialects[0], tls)]
+    if isinstance(attempts[0].problem, ConnectFailed):
+        raise CLAError(f"{options.address}: {attempts[0].problem}")
+    attempts += [await prober.explore(dialect, tls) for dialect in dialects[1:]]
 
-    async def attempt(settings: dict[str, Any]) -> tuple[ICLASession, SessionEnded | None]:
-        patience = {"handshake-timeout": given.get("handshake-timeout", _PATIENCE)}
-        problem = await _attempt(cla, options.address, patience | settings)
-        return watcher.latest, problem
+    verdict = attempts[0]
+    if not all(isinstance(attempt.problem, NoAnswer) for attempt in attempts):
+        verdict = await prober.attempt({})
+    whyNot = prober.explain(verdict.problem) if verdict.problem else None
+    if not implicit and not any(map(_spoken, attempts)):
+        wrapped = await prober.explore(dialects[0], "implicit")
+        if wrapped.session.peer.certificate:
+            attempts = [wrapped] + [await prober.explore(one, "implicit") for one in dialects[1:]]
+            implicit, whyNot = True, "the peer wants TLS from the first octet: give --tls implicit"
 
-    dialects = []
-    for dialect in given.get("dialect", _ALL_VERSIONS):
-        tls = "implicit" if given.get("tls") == "implicit" else "optional"
-        lenient = _LENIENT | {"dialect": dialect, "tls": tls, "authenticate": "none"}
-        dialects.append(_findings(dialect, *await attempt(lenient)))
-    session, problem = await attempt({})
-    verdict = {
-        "accepted": problem is None,
-        "dialect": None if problem else session.dialect,
-        "authenticated_node_id": None if problem else session.peer.authenticatedNodeID,
-        "why_not": str(problem) if problem else None,
+    facts = {
+        "address": options.address,
+        "implicit_tls": implicit,
+        "dialects": list(map(_findings, dialects, attempts)),
+        "policy": {
+            "accepted": not whyNot,
+            "dialect": None if whyNot else verdict.session.dialect,
+            "authenticated_node_id": None if whyNot else verdict.session.peer.authenticatedNodeID,
+            "why_not": whyNot,
+        },
     }
-    facts = {"address": options.address, "dialects": dialects, "policy": verdict}
     (report.printJSON if options.json else _print)(facts)
-    return 1 if problem else 0
+    return 1 if whyNot else 0
 
 
-async def _attempt(cla: ICLA, address: str, settings: dict[str, Any]) -> SessionEnded | None:
-    try:
-        session = await cla.connect(address, settings)
-    except ConnectFailed as error:
-        raise CLAError(f"{printable(address)}: {error}") from None
-    except SessionEnded as problem:
-        return problem
-    ending = await session.terminate()
-    # In v3 an objection can come only after the header that we took for a welcome.
-    return ending if ending.byPeer else None
+def _spoken(attempt: _Attempt) -> bool | None:
+    """None if TLS from the first octet failed before any header could tell."""
+    problem, peer = attempt.problem, attempt.session.peer
+    if isinstance(problem, VersionMismatch | NoAnswer):
+        return False
+    if isinstance(problem, SessionTerminated):
+        # v2 has no reasons, so a bare goodbye is all the "no" that it can say.
+        return attempt.session.dialect != "v2" or problem.reason is not TerminationReason.UNKNOWN
+    if attempt.negotiated or peer.offersTLS or peer.claimedNodeID is not None:
+        return True
+    return None if peer.certificate else False
 
 
-def _findings(dialect: str, session: ICLASession, problem: SessionEnded | None) -> dict[str, Any]:
-    # v2 has no reasons, so a bare goodbye is all the "no" that it can say.
-    bare = isinstance(problem, SessionTerminated) and problem.reason is TerminationReason.UNKNOWN
-    findings = {
-        "dialect": dialect,
-        "spoken": not bare and not isinstance(problem, VersionMismatch | NoAnswer),
-        "problem": str(problem) if problem else None,
-    }
-    if not findings["spoken"]:
-        return findings
-    peer, agreed = session.peer, session.parameters
-    findings |= {
+def _findings(dialect: str, attempt: _Attempt) -> dict[str, Any]:
+    peer, agreed, problem = attempt.session.peer, attempt.session.parameters, attempt.problem
+    spoken = _spoken(attempt)
+    words = str(problem) if problem else None
+    if spoken and dialect == "v4" and isinstance(problem, ProtocolViolation):
+        words = f"{words}; it may speak a draft: try --dialect v4-draft02"
+    identity = {
         "node_id": peer.claimedNodeID,
         "offers_tls": peer.offersTLS or bool(peer.tlsVersion),
         "tls": peer.tlsVersion,
         "certificate": summarise(peer.certificate) if peer.certificate else None,
     }
-    if problem is None:
-        findings |= {
-            "keepalive": agreed.keepalive,
-            "segment_mru": agreed.segmentMTU,
-            "transfer_mru": agreed.transferMTU,
-            "acks": agreed.acks,
-            "refusal": agreed.refusal,
-        }
-    return findings
+    terms = {
+        "keepalive": agreed.keepalive,
+        "segment_mru": agreed.segmentMTU,
+        "transfer_mru": agreed.transferMTU,
+        "acks": agreed.acks,
+        "refusal": agreed.refusal,
+    }
+    return {
+        "dialect": dialect,
+        "spoken": spoken,
+        "problem": words,
+        **(dict.fromkeys(identity) if spoken is False else identity),
+        **(dict.fromkeys(terms) if problem else terms),
+    }
 
 
 def _print(facts: dict[str, Any]) -> None:
     for found in facts["dialects"]:
         rows = {
-            "Node ID (claimed)": found.get("node_id"),
-            "keepalive (s)": found.get("keepalive"),
-            "Segment MRU": found.get("segment_mru"),
-            "Transfer MRU": found.get("transfer_mru"),
-            "acks": found.get("acks"),
-            "refusal": found.get("refusal"),
-            "TLS": found.get("tls") or found.get("offers_tls"),
+            "Node ID (claimed)": found["node_id"],
+            "keepalive (s)": found["keepalive"],
+            "Segment MRU": found["segment_mru"],
+            "Transfer MRU": found["transfer_mru"],
+            "acks": found["acks"],
+            "refusal": found["refusal"],
+            "TLS": found["tls"] or (found["offers_tls"] and "offered"),
             "no session": found["problem"],
         }
-        report.printRows(
-            f"{found['dialect']}: {'spoken' if found['spoken'] else 'not spoken'}", rows
-        )
-        if found.get("certificate"):
+        spoken = {True: "spoken", False: "not spoken", None: "cannot tell"}[found["spoken"]]
+        report.printRows(f"{found['dialect']}: {spoken}", rows)
+        if found["certificate"]:
             report.printCertificate("certificate, as presented", found["certificate"], indent=2)
     policy = facts["policy"]
     rows = {"why not": policy["why_not"]}
@@ -145,7 +199,3 @@ def _print(facts: dict[str, Any]) -> None:
         proven = policy["authenticated_node_id"] or "none"
         rows = {"dialect": policy["dialect"], "Node ID (proven)": proven}
     report.printRows(f"our policy: {'accepted' if policy['accepted'] else 'not accepted'}", rows)
-
-
-def _warn(line: str) -> None:
-    print(f"tcpcl: {line}", file=sys.stderr)

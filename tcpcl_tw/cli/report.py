@@ -1,8 +1,13 @@
 """Lays out facts for a terminal, with every value escaped."""
 
 import json
+import os
+import sys
 from collections.abc import Mapping
-from typing import Any
+from threading import RLock
+from typing import Any, TextIO
+
+from tqdm import tqdm
 
 from .._text import printable
 
@@ -20,6 +25,29 @@ _CERTIFICATE_ROWS = {
     "addresses": "addresses",
     "key purposes": "purposes",
 }
+
+
+# tqdm's own lock is a semaphore, which takes /dev/shm and, on some systems, a second process.
+tqdm.set_lock(RLock())
+
+
+def tell(line: str, stream: TextIO) -> None:
+    """Write above any progress bar. Transfers go on even if nobody reads about them."""
+    try:
+        tqdm.write(printable(line, 2000), file=stream)
+        stream.flush()
+    except OSError:
+        silence(stream)
+
+
+def warn(line: str) -> None:
+    tell(f"tcpcl: {line}", sys.stderr)
+
+
+def silence(stream: TextIO) -> None:
+    """Or Python would fail again when it flushes the stream on the way out."""
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def printJSON(facts: object) -> None:

@@ -13,15 +13,14 @@ from typing import IO, Any
 from tqdm import tqdm
 from twisted.internet.defer import Deferred, DeferredSemaphore, gatherResults
 
-from .._text import describeError, describePeer, printable
-from ..agent import BundleAgent
-from ..errors import CLAError, ConfigurationError, Refusal, SessionEnded, TransferFailed
-from ..interfaces import IBundleSink, ICLASession, IReception
-from ..values import RefusalReason
-from . import dialling
+from .._text import describeError, describePeer
+from ..errors import CLAError, ConfigurationError, SessionEnded, TransferFailed
+from ..interfaces import ICLASession
+from . import dialling, report
 
 _EXAMPLES = """\
-The exit status is 0 only if every bundle was delivered.
+The exit status is 0 only if every bundle was delivered. Where a peer gives no acks, "sent,
+unconfirmed" counts as that, unless you give --acks required.
 
 examples:
   tcpcl send 127.0.0.1 one.bundle two.bundle
@@ -33,7 +32,11 @@ _OPEN_FILES = 200
 
 def addTo(commands: Any) -> None:
     parser = commands.add_parser(
-        "send", help="send files as bundles", description=__doc__, epilog=_EXAMPLES
+        "send",
+        help="send files as bundles",
+        usage="tcpcl send [options] ADDRESS FILE...",
+        description="Send files to a node, each as one bundle.",
+        epilog=_EXAMPLES,
     )
     dialling.addFlags(parser, "cla")
     parser.add_argument("files", metavar="FILE", nargs="+", help="- is standard input")
@@ -41,17 +44,11 @@ def addTo(commands: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-class _SendOnly(BundleAgent):
-    def receptionStarted(self, session: ICLASession, reception: IReception) -> IBundleSink:
-        # An ack would make the peer drop a bundle that we have nowhere to put.
-        raise Refusal(RefusalReason.NO_RESOURCES, "tcpcl send takes no bundles")
-
-
 class _Job:
     """One FILE argument. A pipe is copied first, since some dialects need the length up front."""
 
     def __init__(self, path: str, copies: ExitStack) -> None:
-        self.name = "standard input" if path == "-" else printable(path, 1000)
+        self.name = "standard input" if path == "-" else path
         self._path = path
         self._copy: IO[bytes] | None = None
         try:
@@ -65,7 +62,8 @@ class _Job:
                     self._copy.seek(0)
                 self.start = (self._copy or file).read(3)
         except OSError as error:
-            raise ConfigurationError(f"cannot read {self.name}: {describeError(error)}") from None
+            what = f"copy {self.name} to a temporary file" if self._copy else f"read {self.name}"
+            raise ConfigurationError(f"cannot {what}: {describeError(error)}") from None
         if not self.size:
             raise ConfigurationError(f"{self.name} is empty, and a bundle cannot be")
 
@@ -86,16 +84,19 @@ def _run(options: argparse.Namespace) -> int:
         jobs = [_Job(path, copies) for path in options.files]
         if odd := [job.name for job in jobs if not job.looksLikeBundle]:
             others = f" (nor do {len(odd) - 1} more)" if odd[1:] else ""
-            _warn(f"warning: {odd[0]} does not look like a bundle{others}: an agent will drop it")
-        return dialling.run(partial(_sendAll, options, jobs), _warn)
+            report.warn(
+                f"warning: {odd[0]} does not look like a bundle{others}: an agent will drop it"
+            )
+        return dialling.run(partial(_sendAll, options, jobs))
 
 
 async def _sendAll(options: argparse.Namespace, jobs: list[_Job], reactor: Any) -> int:
-    cla = dialling.buildCLA(reactor, _SendOnly(), options)
+    caller = dialling.Caller(reactor, options)
     try:
-        session = await cla.connect(options.address)
+        session = await caller.cla.connect(options.address)
     except SessionEnded as ending:
-        raise CLAError(f"{printable(options.address)}: {ending}") from None
+        raise CLAError(f"{options.address}: {caller.explain(ending)}") from None
+    reactor.addSystemEventTrigger("before", "shutdown", _abort, session)
     total = sum(job.size for job in jobs)
     hidden = True if options.quiet else None
     with tqdm(total=total, unit="B", unit_scale=True, leave=False, disable=hidden) as bar:
@@ -125,18 +126,18 @@ async def _sendOne(
         with job.open() as file:
             delivery = await session.send(file, progress=progress)
     except (TransferFailed, OSError) as error:
-        _warn(f"{job.name} was not delivered: {describeError(error)}")
+        report.warn(f"{job.name} was not delivered: {describeError(error)}")
         return False
     finally:
         slots.release()
     if not quiet:
         outcome = "delivered" if delivery.confirmed else "sent, unconfirmed,"
         peer = describePeer(session.peer)
-        tqdm.write(
-            f"{job.name}: {delivery.length} octets {outcome} to {peer} over {session.dialect}"
-        )
+        line = f"{job.name}: {delivery.length} octets {outcome} to {peer} over {session.dialect}"
+        report.tell(line, sys.stdout)
     return True
 
 
-def _warn(line: str) -> None:
-    tqdm.write(f"tcpcl: {line}", file=sys.stderr)
+def _abort(session: ICLASession) -> None:
+    """Have each file that was cut short named, and do not wait for the peer."""
+    session.abort()

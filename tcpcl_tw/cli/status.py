@@ -21,7 +21,10 @@ _TIMEOUT = 10
 
 def addTo(commands: Any) -> None:
     parser = commands.add_parser(
-        "status", help="ask a running daemon", description=__doc__, epilog=_EXAMPLES
+        "status",
+        help="ask a running daemon",
+        description="Show the listeners, peers, queues and sessions of the daemon of a spool.",
+        epilog=_EXAMPLES,
     )
     parser.add_argument("--spool", type=Path, default="spool", metavar="DIR", help="default: spool")
     parser.add_argument("--json", action="store_true", help="print JSON")
@@ -50,17 +53,18 @@ def _print(status: dict[str, Any]) -> None:
     listeners = [f"{one['address']} ({one['cla']})" for one in status["listeners"]]
     rows = {
         "spool": status["spool"],
-        "listening on": listeners,
+        "listening on": listeners or "nothing",
         "sessions": len(status["sessions"]),
     }
     report.printRows(f"daemon {status['pid']}", rows)
     for peer in status["peers"]:
         queue, wait = peer["queue"], peer["next_attempt_in"]
+        bundles = "bundle" if queue["bundles"] == 1 else "bundles"
         putOff = f", {queue['put_off']} put off" if queue["put_off"] else ""
         rows = {
             "address": peer["address"] or "none: it calls us",
-            "connected": peer["connected"] if peer["address"] else None,
-            "queue": f"{queue['bundles']} bundles, {queue['octets']} octets{putOff}",
+            "connected": peer["connected"],
+            "queue": f"{queue['bundles']} {bundles}, {queue['octets']} octets{putOff}",
             "last error": peer["last_error"],
             "next attempt": None if wait is None else f"in {wait} s",
         }
@@ -69,6 +73,7 @@ def _print(status: dict[str, Any]) -> None:
         proven = session["authenticated_node_id"]
         rows = {
             "address": session["address"],
+            "peer": None if session["active"] else session["peer"],
             "Node ID (proven)": proven,
             "Node ID (claimed)": None if proven else session["claimed_node_id"],
             "dialect": session["dialect"],

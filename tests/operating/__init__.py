@@ -1,0 +1,1 @@
+"""The command and the daemon, used as an operator uses them."""
