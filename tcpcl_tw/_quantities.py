@@ -34,6 +34,8 @@ LONGEST_WAIT = 7 * 86400
 
 
 def _amount(value: object, units: Mapping[str, int | Decimal], example: str) -> Decimal:
+    if isinstance(value, float):
+        value = format(Decimal(repr(value)), "f")
     parts = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) ?([a-z]*)", str(value).strip().lower())
     if parts is None or parts[2] not in units:
         raise ValueError(f"write it like {example}")
@@ -41,7 +43,7 @@ def _amount(value: object, units: Mapping[str, int | Decimal], example: str) -> 
 
 
 def _whole(amount: Decimal, least: int, most: int) -> int:
-    if amount % 1 if least <= amount <= most else True:
+    if not least <= amount <= most or amount % 1:
         raise ValueError(f"it must be a whole number from {least} to {most}")
     return int(amount)
 
@@ -55,7 +57,9 @@ def octets(least: int, most: int = 2**64 - 1) -> Callable[[object], int]:
 
 
 def rate(value: object) -> float:
-    amount = str(value).removesuffix("/s")
+    amount = value.strip().removesuffix("/s") if isinstance(value, str) else value
+    if str(amount).endswith("b"):
+        raise ValueError("b could be bits or octets: write 2Mbit or 2MB")
     perSecond = _amount(amount, {**_OCTETS, **_BITS}, "9600bit, 2Mbit or 100kB")
     if 0 < perSecond < 1:
         raise ValueError("it must be at least one octet a second")

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._settings import TABLE, unknown
+from .._settings import TABLE, User, unknown
 from .._text import decodeText, describeError
 from ..errors import ConfigurationError
 
+SETTINGS = [name for name, setting in TABLE.items() if setting.user & User.OPERATOR]
 _PATH_FORMS = ("FILE", "FILE...", "DIR")
+_RELATIVE_SOCKET = re.compile(r"(unix:(?:address=|path=)?)(?![^:]*=)([^/].*)")
 
 
 @dataclass
@@ -24,18 +26,21 @@ class Entry:
 @dataclass
 class Config:
     settings: dict[str, Any] = field(default_factory=dict)
-    listeners: list[Entry] = field(default_factory=list)
+    listeners: list[Entry] | None = None
+    """None leaves it to the default, which an empty list does not."""
     peers: dict[str, Entry] = field(default_factory=dict)
 
-    def applyFlags(self, settings: dict[str, Any], listeners: list[str], peers: list[str]) -> None:
+    def applyFlags(
+        self, settings: dict[str, Any], listeners: list[str] | None, peers: list[str]
+    ) -> None:
         """Flags win: `--listen` replaces the file's listeners, and `--peer` amends its namesake."""
         self.settings |= settings
-        if listeners:
+        if listeners is not None:
             self.listeners = [Entry(*_splitOverrides(text)) for text in listeners]
         seen = set()
         for text in peers:
             head, overrides = _splitOverrides(text)
-            name, _, address = head.partition("=")
+            name, _, address = map(str.strip, head.partition("="))
             if name in seen:
                 raise ConfigurationError(f"peer {name} is given twice")
             seen.add(name)
@@ -47,13 +52,13 @@ def _splitOverrides(text: str) -> tuple[str, dict[str, Any]]:
     head, *parts = (part.replace("\\,", ",").strip() for part in re.split(r"(?<!\\),", text))
     overrides: dict[str, Any] = {}
     for part in filter(None, parts):
-        name, equals, value = part.partition("=")
+        name, equals, value = map(str.strip, part.partition("="))
+        if name in TABLE and TABLE[name].form and not equals:
+            raise ConfigurationError(f"{name} needs a value in {text!r}")
         if name in TABLE and TABLE[name].repeats:
             overrides.setdefault(name, []).append(value)
-        elif equals or name not in TABLE or not TABLE[name].form:
-            overrides[name] = value if equals else True
         else:
-            raise ConfigurationError(f"{name} needs a value in {text!r}")
+            overrides[name] = value if equals else True
     return head, overrides
 
 
@@ -63,21 +68,28 @@ def readConfig(path: Path) -> Config:
         return _interpret(document, path.absolute().parent)
     except OSError as error:
         raise ConfigurationError(f"cannot read {path}: {describeError(error)}") from None
-    except UnicodeError:
-        raise ConfigurationError(f"{path} is not UTF-8 or UTF-16: save it as UTF-8") from None
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ConfigurationError(f"{path}: line {line} is not UTF-8: save it as UTF-8") from None
     except (tomllib.TOMLDecodeError, ConfigurationError) as error:
         raise ConfigurationError(f"{path}: {error}") from None
 
 
 def _interpret(document: dict[str, Any], folder: Path) -> Config:
-    listeners, peers = document.pop("listen", []), document.pop("peer", {})
-    for name in document.keys() - TABLE.keys():
-        raise unknown("setting", name, [*TABLE, "listen", "peer"])
-    if not isinstance(peers, dict):
+    listeners, peers = document.pop("listen", None), document.pop("peer", {})
+    for name in document:
+        if name not in TABLE:
+            raise unknown("setting", name, [*SETTINGS, "listen", "peer"])
+    # Under a bare [peer], the keys of one peer would pass for the names of several.
+    if not isinstance(peers, dict) or any(
+        name in (*SETTINGS, "name", "address") and not isinstance(peer, dict)
+        for name, peer in peers.items()
+    ):
         raise ConfigurationError("write each peer as a table: [peer.NAME]")
     config = Config(_anchored(document, folder))
-    for listener in listeners if isinstance(listeners, list) else [listeners]:
-        config.listeners.append(_entry(listener, "[[listen]]", folder))
+    if listeners is not None:
+        tables = listeners if isinstance(listeners, list) else [listeners]
+        config.listeners = [_entry(table, "[[listen]]", folder) for table in tables]
     config.peers = {name: _entry(peer, f"[peer.{name}]", folder) for name, peer in peers.items()}
     return config
 
@@ -88,27 +100,24 @@ def _entry(table: object, title: str, folder: Path) -> Entry:
         table = {"address": address, **overrides}
     if not isinstance(table, dict) or not isinstance(table.get("address", ""), str):
         raise ConfigurationError(f'{title} must be a table, with address = "host:port"')
-    if "address" not in table:
-        for name in table.keys() - TABLE.keys():
-            if "address?" in str(error := unknown("key", name, [*TABLE, "address"])):
-                raise ConfigurationError(f"{title}: {error}")
-    address = table.pop("address", None)
-    if address and (socket := re.fullmatch(r"(unix:(?:address=|path=)?)([^/].*)", address)):
-        escaped = re.sub(r"([\\:=])", r"\\\1", str(folder))
-        address = address if "=" in socket[2].split(":")[0] else f"{socket[1]}{escaped}/{socket[2]}"
-    return Entry(address, _anchored(table, folder))
+    settings = _anchored(table, folder)
+    return Entry(settings.pop("address", None), settings)
 
 
 def _anchored(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Paths are relative to the file."""
 
-    def anchor(value: object) -> object:
+    def anchor(form: str, value: object) -> object:
         if isinstance(value, list):
-            return [anchor(one) for one in value]
-        relative = isinstance(value, str) and value and not value.startswith("~")
-        return str(folder / str(value)) if relative else value
+            return [anchor(form, one) for one in value]
+        if not isinstance(value, str) or not value:
+            return value
+        if form in _PATH_FORMS and not value.startswith("~"):
+            return str(folder / value)
+        if form == "ADDRESS" and (socket := _RELATIVE_SOCKET.fullmatch(value)):
+            escaped = re.sub(r"([\\:=])", r"\\\1", str(folder))
+            return f"{socket[1]}{escaped}/{socket[2]}"
+        return value
 
-    return {
-        name: anchor(value) if name in TABLE and TABLE[name].form in _PATH_FORMS else value
-        for name, value in settings.items()
-    }
+    forms = {name: setting.form for name, setting in TABLE.items()} | {"address": "ADDRESS"}
+    return {name: anchor(forms.get(name, ""), value) for name, value in settings.items()}

@@ -12,10 +12,12 @@ from twisted.web.resource import Resource
 from twisted.web.server import Request, Site
 
 from .agent import SpoolAgent
+from .plan import Plan
 
 
 class _Metrics(Collector):
-    def __init__(self, agent: SpoolAgent) -> None:
+    def __init__(self, plan: Plan, agent: SpoolAgent) -> None:
+        self._plan = plan
         self._agent = agent
 
     def collect(self) -> Iterator[Metric]:
@@ -25,7 +27,10 @@ class _Metrics(Collector):
         queued = {(name,): queue["bundles"] for name, queue in queues.items()}
         queuedOctets = {(name,): queue["octets"] for name, queue in queues.items()}
         failed = {(name,): tally.condemned[name] for name in queues}
+        up = self._plan.connected(self._agent.traffic)
+        connected = {(name,): int(name in up) for name in queues}
         # fmt: off
+        yield _family(gauge, "peer_connected", "1 while a peer has a session", "peer", connected)
         yield _family(gauge, "sessions", "Established sessions", "contact dialect", sessions)
         yield _family(counter, "sessions_ended", "Sessions and attempts that ended",
                       "contact cause", tally.endings)
@@ -65,14 +70,19 @@ class _Page(Resource):
         return generate_latest(self._registry)
 
 
+class _Scrape(Request):
+    def handleContentChunk(self, data: bytes) -> None:
+        """Twisted would keep a body of any size, in a temporary file."""
+
+
 class MetricsSite(Site):
     noisy = False
 
-    def __init__(self, agent: SpoolAgent, reactor: Any) -> None:
+    def __init__(self, plan: Plan, agent: SpoolAgent, reactor: Any) -> None:
         registry = CollectorRegistry()
-        registry.register(_Metrics(agent))
+        registry.register(_Metrics(plan, agent))
         ProcessCollector(registry=registry)
-        Site.__init__(self, _Page(registry), timeout=30, reactor=reactor)
+        Site.__init__(self, _Page(registry), _Scrape, timeout=30, reactor=reactor)
 
     def log(self, request: object) -> None:
         """Scrapes are not worth a line each."""

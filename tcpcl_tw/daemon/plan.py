@@ -1,18 +1,20 @@
 """Judges a configuration, and says where each session's bundles come from and go to."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from .._settings import TABLE, Place, Settings, User, unknown
+from ..cla.address import _split as splitAddress
 from ..errors import ConfigurationError
 from ..interfaces import ICLASession
 from ..nodeid import sameNode
-from .config import Config, Entry
+from .config import SETTINGS, Config, Entry
 
 _DEFAULT_LISTENER = "127.0.0.1:4556"
+_OUR_LAYERS = ("tcpcl", "mtcp", "stcp")
 _PEER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 
@@ -44,10 +46,12 @@ class Plan:
     def __init__(self, config: Config) -> None:
         self.settings = Settings().overridden(config.settings, Place.NODE, User.OPERATOR)
         self.shared = _forTheCLA(config.settings)
-        entries = config.listeners or [Entry(_DEFAULT_LISTENER, {})]
+        entries = [Entry(_DEFAULT_LISTENER, {})] if config.listeners is None else config.listeners
         self.listeners = [self._listener(entry, entries[:n]) for n, entry in enumerate(entries)]
         self.peers = {name: self._peer(name, entry) for name, entry in config.peers.items()}
         self.contacts = {c.label: c for c in (*self.listeners, *self.peers.values())}
+        if not any(contact.address for contact in self.contacts.values()):
+            raise ConfigurationError("there is nothing to do: no listener, and no peer to dial")
         for contact in self.contacts.values():
             with blame(contact.label):
                 self._checkForward(contact)
@@ -70,11 +74,17 @@ class Plan:
             return Route(peer.name, peer.settings.forward or forward, waits)
         return Route(None, forward, waits)
 
+    def connected(self, established: Iterable[ICLASession]) -> set[str | None]:
+        """The peers that have a session, whichever side dialled."""
+        return {self.route(session).collects for session in established if not session.ending}
+
     def _listener(self, entry: Entry, earlier: list[Entry]) -> Contact:
         if not entry.address:
+            self._contact("a listener", None, entry, Place.LISTENER)
             raise ConfigurationError("a listener needs an address")
-        # Several listeners may ask for port 0.
         twins = sum(other.address == entry.address for other in earlier)
+        if twins and not re.search(r"[:=]0(:|$)", entry.address):
+            raise ConfigurationError(f"listener {entry.address} is given twice")
         label = f"listener {entry.address}" + (f" #{twins + 1}" if twins else "")
         return self._contact(label, None, entry, Place.LISTENER)
 
@@ -92,12 +102,14 @@ class Plan:
         return contact
 
     def _contact(self, label: str, name: str | None, entry: Entry, place: Place) -> Contact:
-        # Other keys are for the CLA to judge: a third party's has its own.
         known = {key: value for key, value in entry.settings.items() if key in TABLE}
         with blame(label):
             settings = self.settings.overridden(known, place, User.OPERATOR)
-            for key in entry.settings.keys() - known.keys() if not entry.address else ():
-                raise unknown("setting", key, TABLE)
+            # A third party's CLA may have keys of its own, and judges them itself.
+            judged = entry.address and settings.cla not in _OUR_LAYERS
+            for key in entry.settings:
+                if key not in known and not judged:
+                    raise unknown("setting", key, {*SETTINGS, "address"} - {key})
         overrides = _forTheCLA(entry.settings) | {"label": label}
         return Contact(label, name, entry.address, settings, overrides)
 
@@ -107,7 +119,11 @@ class Plan:
         if name not in self.peers:
             raise ConfigurationError(f"forward to an {unknown('peer', name, self.peers)}")
         target = self.peers[name]
-        if target is contact or sameNode(target.settings.expect, contact.settings.expect):
+        if (
+            target is contact
+            or sameNode(target.settings.expect, contact.settings.expect)
+            or _reaches(target, contact)
+        ):
             raise ConfigurationError(f"forward={name} would send bundles back where they came from")
 
     def _checkTwins(self, contact: Contact) -> None:
@@ -117,6 +133,18 @@ class Plan:
             first = next(p for p in self.peers.values() if sameNode(p.settings.expect, expect))
             if first is not contact:
                 raise ConfigurationError(f"{first.label} expects {expect} too")
+
+
+def _reaches(peer: Contact, other: Contact) -> bool:
+    """Whether dialling the peer leads to the other contact, as far as their addresses show."""
+    if not peer.address or not other.address:
+        return False
+    with suppress(ConfigurationError):
+        if (dialled := splitAddress(peer.address)) and (theirs := splitAddress(other.address)):
+            loopback = dialled[0] in ("localhost", "::1") or dialled[0].startswith("127.")
+            everywhere = not other.name and theirs[0] in ("0.0.0.0", "::")
+            return dialled == theirs or (dialled[1] == theirs[1] and loopback and everywhere)
+    return peer.address == other.address
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """The daemon: builds the CLAs of a plan, and starts and stops everything in order."""
 
 import os
+import re
 import resource
 import signal
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import Any, TextIO
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
@@ -17,7 +18,7 @@ from twisted.plugin import getPlugins
 from twisted.python.failure import Failure
 
 from .._settings import unknown
-from .._text import describeAddress, describeError
+from .._text import describeAddress, describeError, printable
 from ..cla.address import listeningEndpoint
 from ..errors import CLAError, ConfigurationError, ListenFailed, SessionEnded
 from ..interfaces import ICLA, ICLAPeer, ICLAPlugin
@@ -34,7 +35,7 @@ _TICK = 0.1
 
 
 class Daemon(Service):
-    def __init__(self, reactor: Any, plan: Plan) -> None:
+    def __init__(self, reactor: Any, plan: Plan, checkOnly: bool = False) -> None:
         """Checks all that can be checked without changing anything. Raises `CLAError`."""
         self._reactor = reactor
         self._plan = plan
@@ -49,48 +50,52 @@ class Daemon(Service):
         self._dialled: dict[str, ICLAPeer] = {}
         self._ports: list[IListeningPort] = []
         self._listenFailure: CLAError | None = None
+        self._terminal: TextIO | None = None
         self._ticker = LoopingCall(self._agent.tick)
         self._ticker.clock = reactor
+
+        def checkable(address: str) -> str:
+            # Only the service itself is passed systemd's sockets.
+            return "127.0.0.1:0" if checkOnly and address.startswith("systemd:") else address
+
         for contact in plan.contacts.values():
             if contact.address:
-                cla = self._cla(contact)
+                cla, listening = self._cla(contact), not contact.name
+                address = checkable(contact.address) if listening else contact.address
                 with blame(contact.label):
-                    cla.validate(
-                        contact.address, self._overrides(contact), listening=not contact.name
-                    )
-        self._metrics = None
-        if address := plan.settings.metrics:
-            if ":" not in address:
+                    cla.validate(address, self._overrides(contact), listening=listening)
+        if metrics := plan.settings.metrics:
+            if not re.search(r"^[^:]+:.|\]:", metrics):
                 raise ConfigurationError("metrics needs a host and a port, like 127.0.0.1:9456")
-            self._metrics = listeningEndpoint(reactor, address)
+            with blame("metrics"):
+                self._metrics = listeningEndpoint(reactor, checkable(metrics))
 
     def prepare(self) -> None:
-        """Take the ports, while a mistake can still be told to a terminal. Raises `CLAError`."""
+        """Take the ports, before twistd forks and sheds its privileges. Raises `CLAError`."""
         self._spool.checkFree()
         with suppress(ValueError, OSError):
             _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-        for contact in self._plan.listeners:
-            assert contact.address is not None
-            listening = self._cla(contact).listen(contact.address, self._overrides(contact))
-            listening.addCallbacks(self._listening, self._cannotListen, (contact.label,))
-        if self._metrics:
-            listening = self._metrics.listen(MetricsSite(self._agent, self._reactor))
-            listening.addCallbacks(self._servingMetrics, self._cannotListen)
-        if self._listenFailure:
-            raise self._listenFailure
+        self._listen(inFiles=False)
+        if sys.stderr:
+            # twistd is about to take standard error, and starting can still fail after that.
+            self._terminal = open(os.dup(2), "w", errors="backslashreplace")  # noqa: SIM115
 
     def startService(self) -> None:
-        # By now twistd has forked and shed its privileges, so the files get the right owner.
+        # Files wait until now, so that they get the right owner, and their locks the right PID.
         try:
             self._spool.open(self._plan.peers, self._chosenNodeID)
+            self._listen(inFiles=True)
             factory = status.StatusFactory(self._status)
             self._ports.append(
                 self._reactor.listenUNIX(self._spool.socketPath(), factory, mode=0o600)
             )
         except (CLAError, CannotListenError) as error:
-            _complain(error)
+            _log.error("{error}", error=error)
+            print(f"tcpcl: {printable(str(error), 2000)}", file=self._terminal, flush=True)
             sys.exit(1)
+        if self._terminal:
+            self._terminal.close()
         Service.startService(self)
         if self._chosenNodeID:
             _log.info("no node-id is set: chose {nodeID}", nodeID=self._chosenNodeID)
@@ -135,6 +140,18 @@ class Daemon(Service):
             return {"node-id": self._chosenNodeID} | contact.overrides
         return contact.overrides
 
+    def _listen(self, inFiles: bool) -> None:
+        for contact in self._plan.listeners:
+            assert contact.address is not None
+            if contact.address.startswith("unix:") == inFiles:
+                listening = self._cla(contact).listen(contact.address, self._overrides(contact))
+                listening.addCallbacks(self._listening, self._cannotListen, (contact.label,))
+        if (address := self._plan.settings.metrics) and address.startswith("unix:") == inFiles:
+            listening = self._metrics.listen(MetricsSite(self._plan, self._agent, self._reactor))
+            listening.addCallbacks(self._servingMetrics, self._cannotServeMetrics)
+        if self._listenFailure:
+            raise self._listenFailure
+
     def _listening(self, port: IListeningPort, label: str) -> None:
         self._addresses[label] = describeAddress(port.getHost())
 
@@ -142,14 +159,17 @@ class Daemon(Service):
         self._ports.append(port)
         _log.info("metrics on http://{address}/metrics", address=describeAddress(port.getHost()))
 
+    def _cannotServeMetrics(self, failure: Failure) -> None:
+        error = getattr(failure.value, "socketError", failure.value)
+        cause = describeError(error) if isinstance(error, BaseException) else error
+        address = self._plan.settings.metrics
+        self._cannotListen(Failure(ListenFailed(f"cannot serve metrics on {address}: {cause}")))
+
     def _cannotListen(self, failure: Failure) -> None:
-        error = failure.value
-        if isinstance(error, CannotListenError):
-            cause = describeError(error.socketError)
-            error = ListenFailed(f"cannot serve metrics on {self._plan.settings.metrics}: {cause}")
-        self._listenFailure = self._listenFailure or ListenFailed(str(error))
+        self._listenFailure = self._listenFailure or ListenFailed(str(failure.value))
         if self.running:
-            _complain(self._listenFailure)
+            # Some endpoints take their time.
+            _log.error("{error}", error=failure.value)
             self._reactor.addSystemEventTrigger("after", "shutdown", os._exit, 1)
             self._reactor.callWhenRunning(self._reactor.stop)
 
@@ -177,9 +197,3 @@ async def _dialOnDemand(peer: ICLAPeer, outbox: Outbox) -> None:
             await outbox.whenWork()
             session = await peer.whenConnected()
             await session.whenEnded()
-
-
-def _complain(error: Exception) -> None:
-    _log.error("{error}", error=error)
-    # twistd has taken sys.stderr for its log.
-    print(f"tcpcl: {error}", file=sys.__stderr__)

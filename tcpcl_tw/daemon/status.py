@@ -24,6 +24,8 @@ def describe(
     sessions: Iterable[ICLASession],
     now: float,
 ) -> dict[str, Any]:
+    shown = [_session(plan, session, agent.traffic.get(session)) for session in sessions]
+    connected = plan.connected(agent.traffic)
     return {
         "listeners": [
             {"label": c.label, "address": addresses.get(c.label), "cla": c.settings.cla}
@@ -34,29 +36,30 @@ def describe(
                 "name": name,
                 "address": contact.address,
                 "cla": contact.settings.cla,
+                "connected": name in connected,
                 "queue": agent.outboxes[name].describe(),
                 **_dialling(dialled.get(name), now),
             }
             for name, contact in plan.peers.items()
         ],
-        "sessions": [_session(session, agent.traffic.get(session)) for session in sessions],
+        "sessions": shown,
     }
 
 
 def _dialling(peer: ICLAPeer | None, now: float) -> dict[str, Any]:
     error, attempt = (peer.lastError, peer.nextAttempt) if peer else (None, None)
     return {
-        "connected": bool(peer and peer.sessions),
         "last_error": str(error) if error else None,
         "next_attempt_in": None if attempt is None else round(max(attempt - now, 0), 1),
     }
 
 
-def _session(session: ICLASession, traffic: Traffic | None) -> dict[str, Any]:
+def _session(plan: Plan, session: ICLASession, traffic: Traffic | None) -> dict[str, Any]:
     sending = traffic.courier.running if traffic and traffic.courier else {}
     receiving = traffic.sinks if traffic else {}
     return {
         "label": session.label,
+        "peer": plan.route(session).collects if traffic or session.active else None,
         "state": session.state.value,
         "active": session.active,
         "dialect": session.dialect,

@@ -9,6 +9,7 @@ from twisted.python import usage
 
 from .._flags import Parser, givenSettings
 from .._settings import TABLE, Place, User
+from .._text import printable
 from ..errors import CLAError
 from .config import Config, readConfig
 from .plan import Plan
@@ -36,12 +37,15 @@ def _parser() -> Parser:
     )
     parser.add_argument("--config", type=Path, metavar="FILE", help="A TOML file; flags win.")
     parser.add_argument("--check", action="store_true", help="Check the configuration and exit.")
-    parser.add_argument(
+    listening = parser.add_mutually_exclusive_group()
+    listening.add_argument(
         "--listen",
         action="append",
-        default=[],
         metavar="ADDRESS[,key=value...]",
         help="Accept sessions here. Repeats. Default: 127.0.0.1:4556.",
+    )
+    listening.add_argument(
+        "--no-listen", dest="listen", action="store_const", const=[], help="Only dial."
     )
     parser.add_argument(
         "--peer",
@@ -62,7 +66,10 @@ class Options(usage.Options):
             flags = _parser().parse_args(options)
             config = readConfig(flags.config) if flags.config else Config()
             config.applyFlags(givenSettings(flags), flags.listen, flags.peer)
-            self["plan"], self["check"] = Plan(config), flags.check
+            self["plan"] = Plan(config)
+            if flags.check:
+                # Any later, twistd would object to the PID file of a daemon that is running.
+                _check(self["plan"])
         except CLAError as error:
             _exit(error)
 
@@ -75,15 +82,20 @@ def makeService(options: Options) -> Daemon:
 
     try:
         daemon = Daemon(reactor, options["plan"])
-        if options["check"]:
-            print("The configuration is valid.")
-            sys.exit(0)
         daemon.prepare()
     except CLAError as error:
         _exit(error)
     return daemon
 
 
+def _check(plan: Plan) -> NoReturn:
+    from twisted.internet import reactor
+
+    Daemon(reactor, plan, checkOnly=True)
+    print("The configuration is valid.")
+    sys.exit(0)
+
+
 def _exit(error: CLAError) -> NoReturn:
     # A UsageError would bury the cause under twistd's whole help.
-    sys.exit(f"tcpcl: {error}")
+    sys.exit(f"tcpcl: {printable(str(error), 2000)}")
