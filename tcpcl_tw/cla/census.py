@@ -15,7 +15,10 @@ class Census:
         self._byHost: Counter[str | None] = Counter()
         self._admitted = 0
         self._handshaking: set[Link] = set()
+        self._dismissed: dict[Link, None] = {}
         self.sessions: dict[Session, None] = {}
+        self.stops = 0
+        """How often the CLA has stopped, by which a dial knows not to go on to another dialect."""
 
     def beginHandshake(self, caller: Link) -> LimitExceeded | None:
         if len(self._handshaking) >= (limit := self._settings.maxHandshakes):
@@ -25,9 +28,20 @@ class Census:
 
     def endHandshake(self, caller: Link) -> None:
         self._handshaking.discard(caller)
+        self._dismissed.pop(caller, None)
+
+    def dismiss(self, caller: Link) -> None:
+        """One that only waits to be told Busy gives up its place, or one address could hold all."""
+        self._handshaking.discard(caller)
+        self._dismissed[caller] = None
+        if len(self._dismissed) > self._settings.maxHandshakes:
+            oldest = next(iter(self._dismissed))
+            del self._dismissed[oldest]
+            oldest.close()
 
     def dropCallers(self) -> None:
         """Close the connections that are not yet established, some of which have no session."""
+        self.stops += 1
         for caller in list(self._handshaking):
             caller.close()
 

@@ -30,10 +30,12 @@ class Dialler:
         self._profile = profile
         self.terms = profile.terms
         self._destination = destination(reactor, address, self.terms.settings.connectTimeout)
+        self.sessions: list[Session] = []
+        """Those that it made and that have not ended."""
 
     async def dial(self) -> Session:
         """Raises `SessionEnded`."""
-        untried = list(self._profile.dialects)
+        untried, stops = list(self._profile.dialects), self._profile.census.stops
         remembered, until = self._memory.get(self._address, (None, 0.0))
         if self._reactor.seconds() >= until:
             remembered = None
@@ -45,7 +47,7 @@ class Dialler:
             except (VersionMismatch, NoAnswer) as refusal:
                 if isinstance(refusal, VersionMismatch) and refusal.version is not None:
                     untried = _promising(untried, refusal.version)
-                if not untried:
+                if not untried or self._profile.census.stops != stops:
                     raise
                 continue
             if dialect is not remembered:
@@ -56,6 +58,8 @@ class Dialler:
     async def _attempt(self, dialect: Dialect) -> Session:
         session = Session(self.terms, [dialect], active=True)
         self._profile.census.track(session)
+        self.sessions.append(session)
+        session.whenEnded().addCallback(lambda _: self.sessions.remove(session))
         session.enter(SessionState.CONNECTING)
         try:
             if not session.ending:
@@ -92,8 +96,8 @@ class Dialler:
     def _noteLateMismatch(self, ending: SessionEnded, dialect: Dialect) -> None:
         """A v3 peer's objection comes behind its header, and so may come after we are set up."""
         dialects = self._profile.dialects
-        if isinstance(ending, VersionMismatch) and dialect is not dialects[-1]:
-            self._remember(dialects[dialects.index(dialect) + 1])
+        if isinstance(ending, VersionMismatch):
+            self._remember(dialects[(dialects.index(dialect) + 1) % len(dialects)])
 
 
 def _promising(dialects: Sequence[Dialect], version: int) -> list[Dialect]:

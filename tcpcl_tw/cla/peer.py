@@ -11,7 +11,7 @@ from .._quantities import LONGEST_WAIT
 from .._waiting import Waiters
 from ..errors import SessionAborted, SessionEnded
 from ..interfaces import ICLAPeer, ICLASession
-from ..session.session import Session
+from ..values import SessionState
 from .dialler import Dialler
 
 _JITTER = 0.25
@@ -19,26 +19,29 @@ _JITTER = 0.25
 
 @implementer(ICLAPeer)
 class Peer:
+    """Each parallel session has a line of its own, which dials, waits for the end and backs off."""
+
     def __init__(self, dialler: Dialler, onRemoved: Callable[["Peer"], None]) -> None:
         self._dialler = dialler
-        self._onRemoved = onRemoved
+        self._onRemoved: Callable[[Peer], None] | None = onRemoved
         self._clock = dialler.terms.clock
         self._settings = dialler.terms.settings
         self._lines: list[Deferred[None]] = []
-        self._sessions: list[Session] = []
         self._planned: list[float] = []
-        self._connected: Waiters[ICLASession] = Waiters()
+        self._notBefore = 0.0
+        """The end of the peer's reconnect delay, which binds every line."""
+        self._connected: Waiters[None] = Waiters()
         self._demand: Waiters[None] = Waiters()
-        self._gone: SessionAborted | None = None
+        self._stopped: SessionAborted | None = None
         self.lastError: SessionEnded | None = None
 
     @property
     def sessions(self) -> Sequence[ICLASession]:
-        return [session for session in self._sessions if not session.ending]
+        return [s for s in self._dialler.sessions if s.state is SessionState.ESTABLISHED]
 
     @property
     def nextAttempt(self) -> float | None:
-        return min(self._planned, default=None)
+        return max(min(self._planned), self._notBefore) if self._planned and self._wanted else None
 
     def start(self) -> None:
         if not self._lines:
@@ -46,71 +49,83 @@ class Peer:
             self._lines = [Deferred.fromCoroutine(self._keepDialling()) for _ in range(count)]
 
     def whenConnected(self) -> Deferred[ICLASession]:
-        if self._gone:
-            return fail(self._gone)
         if sessions := self.sessions:
             return succeed(sessions[0])
-        waiter = self._connected.wait()
+        if self._stopped:
+            return fail(self._stopped)
+        # Look again when woken: an earlier waiter may have ended the session.
+        waiter = self._connected.wait().addCallback(lambda _: self.whenConnected())
         self._demand.fire(None)
         return waiter
 
     def remove(self) -> Deferred[None]:
-        sessions = list(self._sessions)
-        if not self._gone:
-            self._gone = SessionAborted("the peer was removed")
-            self._onRemoved(self)
+        if onRemoved := self._onRemoved:
+            self._onRemoved = None
+            onRemoved(self)
+        self._stopDialling("the peer was removed")
+        ending = [session.terminate() for session in list(self._dialler.sessions)]
+        return gatherResults(ending).addCallback(lambda _: None)
+
+    @property
+    def _wanted(self) -> bool:
+        return not self._settings.onDemand or bool(self._connected.waiting)
+
+    def _stopDialling(self, why: str) -> None:
+        if not self._stopped:
+            self._stopped = SessionAborted(why)
             for line in self._lines:
                 line.addErrback(lambda failure: failure.trap(CancelledError)).cancel()
-            self._connected.fail(self._gone)
-        return gatherResults([s.terminate() for s in sessions]).addCallback(lambda _: None)
+            self._connected.fail(self._stopped)
 
     async def _keepDialling(self) -> None:
         settings = self._settings
-        backOff = settings.redialMin
-        while not self._gone:
-            if settings.onDemand and not self._connected.waiting:
+        backOff, due = settings.redialMin, 0.0
+        while not self._stopped:
+            if max(due, self._notBefore) > self._clock.seconds():
+                await self._sleep(max(due, self._notBefore))
+            elif not self._wanted:
                 await self._demand.wait()
-            self.lastError, useful = await self._runSession()
-            if useful:
-                backOff = settings.redialMin
-            asked = self.lastError.reconnectDelay if self.lastError.byPeer else None
-            if asked == 0 and settings.obeyNever:
-                terms = self._dialler.terms
-                terms.log.warn(None, f"{terms.label}: the peer asked never to be dialled again")
-                return
-            # A delay of 0 formally means "never", but HDTN and IBR-DTN send it in any goodbye.
-            pause = settings.redialMax if asked == 0 else max(self._jittered(backOff), asked or 0)
-            backOff = min(2 * max(backOff, asked or 0), settings.redialMax)
-            await self._sleep(pause)
+            else:
+                if await self._runSession():
+                    backOff = settings.redialMin
+                due = self._clock.seconds() + self._jittered(backOff)
+                backOff = min(2 * backOff, settings.redialMax)
 
-    async def _runSession(self) -> tuple[SessionEnded, bool]:
-        """How it ended, and whether it proved useful: a bundle moved, or it lasted."""
+    async def _runSession(self) -> bool:
+        """Whether it proved useful: a bundle moved, or it lasted."""
         try:
             session = await self._dialler.dial()
         except SessionEnded as ending:
-            return ending, False
+            self._noteEnding(ending, None)
+            return False
         began = self._clock.seconds()
-        self._sessions.append(session)
-        session.whenEnded().addCallback(lambda _: self._sessions.remove(session))
-        if self._gone:
-            session.terminate()
-        elif not session.ending:
-            self._connected.fire(session)
-        ended = await session.whenEnded()
+        if not session.ending:
+            self._connected.fire(None)
+        self._noteEnding(await session.whenEnded(), session.closer.peerDelay)
         lasted = self._clock.seconds() - began >= self._settings.redialMax
-        return ended, lasted or bool(session.sender.ledger.delivered or session.receiver.completed)
+        return lasted or bool(session.sender.ledger.delivered or session.receiver.completed)
+
+    def _noteEnding(self, ending: SessionEnded, peerDelay: int | None) -> None:
+        self.lastError = ending
+        # A delay of 0 formally means "never", but HDTN and IBR-DTN send it in any goodbye.
+        asked = ending.reconnectDelay if ending.byPeer else peerDelay or None
+        if asked == 0 and self._settings.obeyNever:
+            terms, why = self._dialler.terms, "the peer asked never to be dialled again"
+            terms.log.warn(None, f"{terms.label}: {why}")
+            self._stopDialling(why)
+        elif asked is not None:
+            until = self._clock.seconds() + (asked or self._settings.redialMax)
+            self._notBefore = max(self._notBefore, until)
 
     def _jittered(self, seconds: float) -> float:
         settings = self._settings
         least = max(seconds * (1 - _JITTER), settings.redialMin)
         return random.uniform(least, min(seconds * (1 + _JITTER), settings.redialMax))
 
-    async def _sleep(self, seconds: float) -> None:
-        until = self._clock.seconds() + seconds
+    async def _sleep(self, until: float) -> None:
+        """Until then, or for as long as a reactor can."""
         self._planned.append(until)
         try:
-            while seconds > 0 and not self._gone:
-                await deferLater(self._clock, min(seconds, LONGEST_WAIT))
-                seconds -= LONGEST_WAIT
+            await deferLater(self._clock, min(max(until - self._clock.seconds(), 0), LONGEST_WAIT))
         finally:
             self._planned.remove(until)
