@@ -14,7 +14,8 @@ from ..errors import ConfigurationError
 DEFAULT_PORT = 4556
 _BACKLOG = 1024
 _SCHEMES = ("tcp", "tcp6", "unix", "ssl", "tls", "systemd")
-_HOST_PORT = re.compile(r"(?:\[([^\]]+)\]|([^\s:\[\]/=]+))(?::(-?[0-9]+))?")
+_HOST_PORT = re.compile(r"(?:\[([^\]]+)\]|([\w.-]+))(?::(-?[0-9]{1,20}))?")
+_ENDPOINT_PORT = re.compile(r"(?:tcp6?|ssl|tls):(?:.*:)?(?:port=)?(-?[0-9]{5,20}|-[0-9]+)(?::|$)")
 _TCP_CLIENT = re.compile(r"tcp:(?:host=)?([^:=\\]+):")
 _FORMS = "write host, host:port, [IPv6]:port or a Twisted endpoint such as unix:/path"
 
@@ -32,11 +33,12 @@ def destination(reactor: Any, address: str, timeout: float) -> Destination:
         if not port:
             raise ConfigurationError(f"cannot dial {address!r}: there is no port 0")
         version = _ipVersion(host)
-        if version is None:
-            # This resolves the name anew on each attempt.
+        # Each resolves a name anew on every attempt. Only this one tries IPv6 as well, but it
+        # rejects the underscores that the names of containers have.
+        if version is None and "_" not in host:
             return Destination(endpoints.HostnameEndpoint(reactor, host, port, timeout), host)
-        kind = endpoints.TCP4ClientEndpoint if version == 4 else endpoints.TCP6ClientEndpoint
-        return Destination(kind(reactor, host, port, timeout), None)
+        kind = endpoints.TCP6ClientEndpoint if version == 6 else endpoints.TCP4ClientEndpoint
+        return Destination(kind(reactor, host, port, timeout), None if version else host)
     endpoint = _fromString(endpoints.clientFromString, reactor, address)
     named = _TCP_CLIENT.match(address)
     return Destination(endpoint, named[1] if named and not _ipVersion(named[1]) else None)
@@ -60,13 +62,20 @@ def _split(address: str) -> tuple[str, int] | None:
         return address, DEFAULT_PORT
     parts = _HOST_PORT.fullmatch(address)
     if parts is None or (parts[2] in _SCHEMES and parts[3]):
+        # Twisted takes any number, and fails on it only inside the reactor.
+        if number := _ENDPOINT_PORT.match(address):
+            _checkPort(address, int(number[1]))
         return None
     host, port = parts[1] or parts[2], int(parts[3] or DEFAULT_PORT)
     if host.isdigit() or (parts[1] and _ipVersion(host) != 6) or not _encodable(host):
         raise ConfigurationError(f"{address!r} is no address: {_FORMS}")
-    if not 0 <= port <= 0xFFFF:
-        raise ConfigurationError(f"{address!r} is no address: a port is at most 65535")
+    _checkPort(address, port)
     return host, port
+
+
+def _checkPort(address: str, port: int) -> None:
+    if not 0 <= port <= 0xFFFF:
+        raise ConfigurationError(f"{address!r} is no address: a port is 0 to 65535")
 
 
 def _encodable(host: str) -> bool:
