@@ -1,0 +1,1 @@
+"""Links that break, crawl or stall, peers with quirks, and the limits."""
