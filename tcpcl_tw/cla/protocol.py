@@ -146,6 +146,8 @@ class TCPCLProtocol(Protocol):
     def _admit(self, address: IAddress, turnAway: SessionEnded | None = None) -> None:
         census, host = self._profile.census, hostOf(address)
         turnAway = turnAway or census.objection(host, self._settings)
+        if turnAway:
+            census.dismiss(self)
         census.track(self._session, host, admitted=turnAway is None)
         self._session.whenEstablished().addBoth(lambda _: census.endHandshake(self))
         self._link(address, turnAway)

@@ -30,6 +30,7 @@ from ..wire.messages import (
     Message,
     Offer,
     Reject,
+    RejectReason,
     SessionInit,
     Version,
 )
@@ -106,7 +107,8 @@ class Handshake:
             self._establish()
             return False
         elif not isinstance(message, Keepalive | Reject):
-            self._session.reject(message)
+            rejection = self.dialect.encodeReject(RejectReason.UNEXPECTED, message)
+            self._session.output.messages.append(rejection)
             raise ProtocolViolation(f"the peer sent {type(message).__name__} before SESS_INIT")
         return True
 
@@ -265,6 +267,8 @@ class Handshake:
         )
         if self._secure:
             session.peer = self._link.authenticateNode(session.peer, self.dialect)
+        elif theirs.canTLS and theirs.segmentMRU == 0:
+            raise NegotiationFailed("the peer's header is blank: it requires TLS")
         self._checkNodeID(session.peer)
         checkParameters(session.parameters, self._settings)
         session.takeItems(theirs.items)

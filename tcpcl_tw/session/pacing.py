@@ -1,12 +1,16 @@
 """How much to send, and in what size of segment."""
 
+from math import inf
+
 _FIRST_WINDOW = 16 * 2**10
-_LEAST_WINDOW = 2 * 2**10
+_LEAST_WINDOW = 8 * 2**10
 _LARGEST_SEGMENT = 2**20
 _SEGMENTS_PER_WINDOW = 8
 _FASTEST_GROWTH = 8
 _QUEUE_SECONDS = 1.0
 PATIENCE = 10.0
+_CROWDED_PATIENCE = 120.0
+_CROWDED_ROUND_TRIP = 3.0
 
 
 class Window:
@@ -14,14 +18,28 @@ class Window:
 
     The kernel and a modem will swallow minutes' worth of a slow link's data, and our acks would
     wait behind it. Only the peer's acks tell the true speed, so one flight at a time is timed.
+
+    While the peer sends too, its acks wait behind its own data. If each side took that wait for
+    the length of the path, each would lengthen the other's without end.
     """
 
-    __slots__ = ("_flight", "_lastAcked", "_quietSince", "_roundTrip", "acked", "sent", "size")
+    __slots__ = (
+        "_flight",
+        "_lastAcked",
+        "_quietSince",
+        "_roundTrip",
+        "acked",
+        "crowdedAt",
+        "sent",
+        "size",
+    )
 
     def __init__(self) -> None:
         self.size = _FIRST_WINDOW
         self.sent = self.acked = self._lastAcked = 0
         self._quietSince = 0.0
+        self.crowdedAt = -inf
+        """When bundle data last came from the peer."""
         self._roundTrip: float | None = None
         self._flight: tuple[float, int, int] | None = None
 
@@ -33,7 +51,7 @@ class Window:
         if self.acked != self._lastAcked or self.acked == self.sent:
             self._lastAcked, self._quietSince = self.acked, now
             self._measure(now)
-        elif now - self._quietSince >= PATIENCE and self.sent - self.acked >= self.size:
+        elif self.sent - self.acked >= self.size and now - self._quietSince >= self._patience(now):
             # A peer that saves up its acks must not deadlock us.
             self._quietSince = now
             self.size = 4 * (self.sent - self.acked)
@@ -44,13 +62,17 @@ class Window:
         if self._flight is None:
             self._flight = now, self.sent, self.sent - self.acked
 
+    def _patience(self, now: float) -> float:
+        return _CROWDED_PATIENCE if now - self.crowdedAt < PATIENCE else PATIENCE
+
     def _measure(self, now: float) -> None:
         if self._flight is None:
             return
         began, end, octets = self._flight
         took = max(now - began, 1e-6)
+        path = min(took, _CROWDED_ROUND_TRIP) if self.crowdedAt > began else took
         if self._roundTrip is None:
-            self._roundTrip = took
+            self._roundTrip = path
         if self.acked < end:
             return
         self._flight = None
@@ -63,7 +85,7 @@ class Window:
             self.size = fitting
         else:
             # So little cannot be a queue: the path itself has become slower.
-            self.size, self._roundTrip = _LEAST_WINDOW, took
+            self.size, self._roundTrip = _LEAST_WINDOW, path
 
 
 class RateLimit:

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from .session import Session
 
 _BATCH = 2**20
+_UNPACED_BATCH = 2**18
+"""Without acks a batch is the unit of progress, so a slow link must clear one in stall-timeout."""
 _SEGMENT_COST = 128
 """Charged to a batch for each segment, so that a tiny MRU cannot make one turn endless."""
 _QUEUED_OCTETS = 2**20
@@ -93,10 +95,10 @@ class Sender:
     def fill(self, pieces: list[bytes], now: float) -> None:
         """Add as much to the next write as the window and the rate allow."""
         window, rateLimit = self.ledger.window, self._session.terms.rateLimit
-        budget = size = _BATCH
+        budget = size = _UNPACED_BATCH
         if self._segmented:
-            budget = min(budget, window.room(now))
-            size = min(window.segment, self._peer.segmentMRU or size)
+            budget = min(_BATCH, window.room(now))
+            size = min(window.segment, self._peer.segmentMRU or NO_LIMIT)
         if not self._queue:
             return
         if now < self._notBefore or budget <= 0:
@@ -107,7 +109,9 @@ class Sender:
             budget, size = min(budget, rateLimit.burst), min(size, rateLimit.burst)
         if octets := self._cut(pieces, budget, size):
             window.wrote(octets, now)
-            self._session.timers.progressed = now
+            if not self._session.parameters.acks or len(self.ledger.running) == 1:
+                # Behind a bundle that awaits its ack, writing more is no sign that the peer works.
+                self._session.timers.progressed = now
             if rateLimit:
                 self._notBefore = rateLimit.charge(octets, now)
 

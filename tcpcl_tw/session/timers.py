@@ -120,7 +120,8 @@ class Timers:
         session = self._session
         # Without acks, what waits in the kernel behind our own pause would be lost by closing.
         if not session.idle and (session.turns.reading or session.parameters.acks):
-            waitingOn = "the peer" if session.turns.reading else "the agent"
+            ourFault = session.receiver.answers.waiting or not session.turns.reading
+            waitingOn = "the agent" if ourFault else "the peer"
             seconds = session.terms.settings.stallTimeout
             session.closer.cut(
                 TimedOut(f"waited on {waitingOn} for {seconds:g} s, which is stall-timeout")

@@ -104,23 +104,25 @@ class Turns:
     def _read(self) -> None:
         session = self._session
         receiver, closer, read = session.receiver, session.closer, self.reader.next
-        progressed = False
+        ledger = session.sender.ledger
+        acked, arriving = ledger.window.acked, False
         while (self._inputEnded or not receiver.paused) and not closer.closing:
             message = read()
             if message is None:
                 break
             if type(message) is bytes:
                 receiver.payload(message)
-                progressed = True
+                arriving = True
             elif type(message) is wire.Segment:
                 receiver.segment(message)
             elif type(message) is wire.Ack and session.parameters.acks:
-                session.sender.ledger.acked(message)
-                progressed = True
+                ledger.acked(message)
             else:
                 self._handle(message)
-        if progressed:
+        if arriving or ledger.window.acked != acked:
             session.timers.noteProgress()
+        if arriving:
+            ledger.window.crowdedAt = session.timers.progressed
         if self.reading == receiver.paused and not closer.closing:
             self.reading = not receiver.paused
             session.timers.heard = session.terms.clock.seconds()
