@@ -54,6 +54,7 @@ class Plan:
             raise ConfigurationError("there is nothing to do: no listener, and no peer to dial")
         for contact in self.contacts.values():
             with blame(contact.label):
+                self._checkCollect(contact)
                 self._checkForward(contact)
                 self._checkTwins(contact)
 
@@ -63,6 +64,8 @@ class Plan:
         if contact.name:
             return Route(contact.name, contact.settings.forward, waits)
         forward, proven = contact.settings.forward, session.peer.authenticatedNodeID
+        if contact.settings.collect:
+            return self._collecting(self.peers[contact.settings.collect], forward, waits)
         nodeID = proven or session.peer.claimedNodeID
         peer = next((p for p in self.peers.values() if sameNode(p.settings.expect, nodeID)), None)
         if peer is None:
@@ -70,13 +73,16 @@ class Plan:
         if forward == peer.name:
             forward = None
         if proven or peer.settings.trustUnauthenticated or contact.settings.trustUnauthenticated:
-            waits = waits or peer.settings.whenFull == "wait"
-            return Route(peer.name, peer.settings.forward or forward, waits)
+            return self._collecting(peer, forward, waits)
         return Route(None, forward, waits)
 
     def connected(self, established: Iterable[ICLASession]) -> set[str | None]:
         """The peers that have a session, whichever side dialled."""
         return {self.route(session).collects for session in established if not session.ending}
+
+    def _collecting(self, peer: Contact, forward: str | None, waits: bool) -> Route:
+        waits = waits or peer.settings.whenFull == "wait"
+        return Route(peer.name, peer.settings.forward or forward, waits)
 
     def _listener(self, entry: Entry, earlier: list[Entry]) -> Contact:
         if not entry.address:
@@ -95,7 +101,8 @@ class Plan:
                 "letters, digits, '.', '_' and '-'"
             )
         contact = self._contact(f"peer {name}", name, entry, Place.PEER)
-        if not entry.address and not contact.settings.expect:
+        collected = any(listener.settings.collect == name for listener in self.listeners)
+        if not (entry.address or contact.settings.expect or collected):
             raise ConfigurationError(
                 f"peer {name} needs an address to dial, or an expect to know it by when it calls"
             )
@@ -113,6 +120,10 @@ class Plan:
         overrides = _forTheCLA(entry.settings) | {"label": label}
         return Contact(label, name, entry.address, settings, overrides)
 
+    def _checkCollect(self, contact: Contact) -> None:
+        if (name := contact.settings.collect) and name not in self.peers:
+            raise ConfigurationError(f"collect for an {unknown('peer', name, self.peers)}")
+
     def _checkForward(self, contact: Contact) -> None:
         if (name := contact.settings.forward) is None:
             return
@@ -121,6 +132,7 @@ class Plan:
         target = self.peers[name]
         if (
             target is contact
+            or name == contact.settings.collect
             or sameNode(target.settings.expect, contact.settings.expect)
             or _reaches(target, contact)
         ):
@@ -128,8 +140,7 @@ class Plan:
 
     def _checkTwins(self, contact: Contact) -> None:
         """A caller is matched to one peer, so a peer that is never dialled must be that one."""
-        if contact.name and not contact.address:
-            expect = contact.settings.expect
+        if contact.name and not contact.address and (expect := contact.settings.expect):
             first = next(p for p in self.peers.values() if sameNode(p.settings.expect, expect))
             if first is not contact:
                 raise ConfigurationError(f"{first.label} expects {expect} too")
