@@ -109,7 +109,7 @@ class Carrying:
         self.assertEqual(seen[-1], (len(MEDIUM), len(MEDIUM)))
 
     def test_sinkLearnsTheLengthAndGetsOctetsAsTheyCome(self):
-        self.join()
+        self.join({"length-messages": True})
         sinks = streamTo(self.receiverAgent)
         self.halfSent(MEDIUM)
         (sink,) = sinks

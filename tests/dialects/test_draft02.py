@@ -70,6 +70,11 @@ class Opening:
         self.say("64746e21 04 00 0000 0000000000000000 0000000000000000 0000")
         self.expectClose(NegotiationFailed, OUR_HEADER, "05 02 03")
 
+    def test_blankHeaderOfAPeerThatWantsTLSIsExplained(self):
+        self.connect()
+        self.say("64746e21 04 01 0000 0000000000000000 0000000000000000 0000")
+        self.assertIn("TLS", str(self.expectClose(NegotiationFailed, OUR_HEADER, "05 02 03")))
+
     def test_laterVersionIsAMismatch(self):
         self.connect()
         self.say("64746e21 05 00")

@@ -11,7 +11,7 @@ from ..support.octets import V4
 from .cases import ScriptCase, inBothRoles, literal
 
 FOLDER = Path(__file__).with_name("recordings")
-LIKE_HDTN = {"refusal": False, "length-messages": False, "segment-mru": 1000, "transfer-mru": 10**7}
+LIKE_HDTN = {"refusal": False, "segment-mru": 1000, "transfer-mru": 10**7}
 
 
 def cuttings(octets):

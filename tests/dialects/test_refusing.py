@@ -35,7 +35,7 @@ def refusing(unwanted, reason):
 
 def refuseAtOnce(reason):
     def onStart(sink):
-        if sink.reception.length == len(BUNDLE):
+        if sink.reception.length != len(b"next"):
             sink.reception.refuse(reason)
 
     return onStart
@@ -84,6 +84,13 @@ class Refusing:
         self.failure(two, TransferRefused)
         self.assertEqual([self.outcome(one), self.outcome(six)], [Delivery(3, True)] * 2)
         self.assertEqual(self.receiverAgent.bundles, [b"one", b"six"])
+
+    def test_smallBundlesMayBeRefusedOneAfterAnother(self):
+        self.join()
+        self.receiverAgent.onBundle = refusing(b"held", RefusalReason.COMPLETED)
+        results = [self.sender.send(b"held") for _ in range(3)]
+        self.assertEqual([self.outcome(result).alreadyHeld for result in results], [True] * 3)
+        self.assertSessionGoesOn()
 
     def test_refusalWaitsBehindTheAcksOfEarlierBundles(self):
         self.join()

@@ -18,7 +18,7 @@ from tcpcl_tw.errors import (
 from ..support.octets import END, START, V3
 from .cases import ScriptCase, bundleOf, inBothRoles, literal, streamTo
 
-OUR_HEADER = literal("64746e21 03 0d 001e 07", b"ipn:1.0")
+OUR_HEADER = literal("64746e21 03 05 001e 07", b"ipn:1.0")
 
 
 def splitSegments(octets):
@@ -52,16 +52,16 @@ class Opening:
     def test_longEIDHasATwoOctetSDNV(self):
         nodeID = f"dtn://{'n' * 193}/"
         self.connect({"node-id": nodeID, "reactive-fragmentation": True, "keepalive": 0x0102})
-        self.expect("64746e21 03 0f 0102 8148", nodeID.encode())
+        self.expect("64746e21 03 07 0102 8148", nodeID.encode())
 
     def test_noNodeIDIsTheNullEndpoint(self):
         said = self.establish(V3.header(b"dtn:none"), settings={"node-id": None})
-        self.assertEqual(said, literal("64746e21 03 0d 001e 08", b"dtn:none"))
+        self.assertEqual(said, literal("64746e21 03 05 001e 08", b"dtn:none"))
         self.assertIsNone(self.session.peer.claimedNodeID)
 
     def test_refusalIsNotOfferedWithoutAcks(self):
-        self.connect({"acks": "off", "length-messages": False})
-        self.expect("64746e21 03 00 001e 07", b"ipn:1.0")
+        self.connect({"acks": "off", "length-messages": True})
+        self.expect("64746e21 03 08 001e 07", b"ipn:1.0")
 
     def test_unusedFlagsAreIgnored(self):
         self.establish(V3.header(flags=0xF1))
@@ -289,7 +289,7 @@ class Receiving:
         self.assertEqual(self.agent.bundles, [b"ab"])
 
     def test_lengthIsTakenEvenIfWeDidNotAsk(self):
-        self.establish(settings={"length-messages": False})
+        self.establish()
         sinks = streamTo(self.agent)
         self.say("60 02 40 12 01 61 11 01 62", "12 01 61 11 00")
         self.assertEqual([sink.reception.length for sink in sinks], [2, None])

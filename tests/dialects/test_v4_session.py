@@ -127,7 +127,7 @@ class Opening:
     def test_olderVersionIsClosedOrAnsweredInItsOwnWords(self):
         self.connect()
         self.say("64746e21 03 01 000f 07", b"ipn:2.0")
-        inVersion3 = literal("64746e21 03 0d 001e 07", b"ipn:1.0", "52 01")
+        inVersion3 = literal("64746e21 03 05 001e 07", b"ipn:1.0", "52 01")
         self.expectClose(VersionMismatch, HEADER if self.weDial else inVersion3)
 
     def test_noBundleMovesBeforeTheSessionIsEstablished(self):
