@@ -21,6 +21,7 @@ from .spool import Spool
 from .tally import Tally
 
 _log = Logger("tcpcl")
+_TICKS_PER_RETRY = 5
 
 
 class Traffic:
@@ -49,6 +50,10 @@ class Traffic:
             raise
         self.sinks[sink] = None
         return sink
+
+    def sessionEnded(self) -> None:
+        for sink in self.sinks:
+            sink.strand(onlyCopy=not self._session.parameters.acks)
 
     def warn(self, line: str) -> None:
         session = self._session
@@ -83,6 +88,7 @@ class SpoolAgent:
         self._disk = disk
         self._peerLog = PeerLog(disk.clock, plan.settings.logLimit)
         self._intakes: dict[str | None, Intake] = {}
+        self._ticks = 0
         self.tally = Tally()
         self.traffic: dict[ICLASession, Traffic] = {}
         self.outboxes = {
@@ -110,6 +116,9 @@ class SpoolAgent:
             outbox.tick()
         for intake in self._intakes.values():
             intake.quota.tick()
+        self._ticks += 1
+        if self._ticks % _TICKS_PER_RETRY == 0:
+            self._disk.retry()
 
     def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
         if state is SessionState.ESTABLISHED:
@@ -118,7 +127,8 @@ class SpoolAgent:
             if (traffic := self.traffic.get(session)) and traffic.courier:
                 traffic.courier.stop()
             if state is not SessionState.ENDING:
-                self.traffic.pop(session, None)
+                if traffic:
+                    self.traffic.pop(session).sessionEnded()
                 self.tally.endings[session.label, type(session.ending).__name__] += 1
 
     def sessionIdleChanged(self, session: ICLASession, idle: bool) -> None:

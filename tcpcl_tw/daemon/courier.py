@@ -60,19 +60,23 @@ class Courier:
         def progress(done: int, length: int) -> None:
             self.running[parcel.name] = done, length
 
-        self._suspectNamed |= self._session.ending is not None
+        # Nothing that comes after the session's end can have caused it.
+        self._suspectNamed |= self._session.ending is not None and not self.running
         self.running[parcel.name] = 0, parcel.size
         file = None if isinstance(bundle, bytes) else bundle
         sending = self._session.send(bundle, progress=progress if file else None)
         sending.addBoth(self._ended, parcel, file)
 
     def _ended(self, result: Delivery | Failure, parcel: Parcel, file: IO[bytes] | None) -> None:
-        del self.running[parcel.name]
         if file:
             file.close()
         if isinstance(result, Failure):
             self._failed(result.value, parcel)
-            return
+        else:
+            self._delivered(result, parcel)
+        del self.running[parcel.name]
+
+    def _delivered(self, result: Delivery, parcel: Parcel) -> None:
         self._outbox.delivered(parcel)
         outcome = "confirmed" if result.confirmed else "unconfirmed"
         self._tally.count(self._session.label, "sent", outcome, result.length)
@@ -92,9 +96,10 @@ class Courier:
         self._tally.count(self._session.label, "sent", outcome)
         if interrupted:
             # Some peers refuse by closing, and then it was the oldest one that they meant.
-            self._outbox.putBack(parcel, suspect=not self._suspectNamed)
-            self._suspectNamed = True
-        elif reason is RefusalReason.SESSION_TERMINATING:
+            suspect = not self._suspectNamed and next(iter(self.running)) == parcel.name
+            self._suspectNamed |= suspect
+            self._outbox.putBack(parcel, suspect)
+        elif reason is RefusalReason.SESSION_TERMINATING and self._session.ending:
             self._outbox.putBack(parcel)
         elif reason in _FINAL_REFUSALS or isinstance(error, BundleTooLarge | InvalidBundle):
             self._outbox.condemn(parcel, f"not sent to {self._peer}: {error}")

@@ -35,6 +35,8 @@ class Intake:
         self.where = str(folder.relative_to(spool.root))
         self.quota = Quota(disk, folder, quota)
         self.onStored = onStored
+        self.stranded = 0
+        """The memory held by bundles that wait for room and have outlived their sessions."""
         self._partial = spool.partial
         self._folder = folder
         self._commits = Grouper(disk, commit, _settle)

@@ -14,15 +14,21 @@ from .._text import describeError, printable
 from .._waiting import Waiters
 from . import parcels
 from .disk import Disk, Grouper
-from .parcels import NotAFile, Parcel, Unsettled
+from .parcels import NotAFile, Parcel, StillOpen, Unsettled
 
 Loaded = list[tuple[Parcel, bytes | IO[bytes]]]
+_Scan = tuple[int | None, list[Parcel], set[str]]
+"""The folder's time of change if the next is sure to differ, its new files, and its non-files."""
 
 _log = Logger("tcpcl")
 _LOAD_FILES = 256
 _LOAD_OCTETS = 2**20
 _LONGEST_RETRY = 60
 _COARSEST_TIMESTAMP = 2
+_REMOVAL_RETRY = 2
+_REST_PER_FILE = 50e-6
+"""Seconds between scans, so that they take a small share of the time however long the queue is."""
+_SUSPICIOUSLY_OPEN = 60
 
 
 class Outbox:
@@ -40,12 +46,14 @@ class Outbox:
         self._ready: list[Parcel] = []
         self._later: list[tuple[float, Parcel]] = []
         self._others: set[str] = set()
+        self._unremoved: dict[str, Parcel] = {}
         self._goneDuringScan: set[str] | None = None
-        self._nextScan = self._pausedUntil = 0.0
+        self._nextScan = self._nextRemoval = self._pausedUntil = 0.0
         self._scannedAt: int | None = None
         self._trouble: str | None = None
         self._work: Waiters[None] = Waiters()
         self._removals = Grouper(disk, self._removeAll, self._removed)
+        self._condemnations = Grouper(disk, self._condemnAll, self._condemned)
 
     def describe(self) -> dict[str, int]:
         octets = sum(parcel.size for parcel in self._known.values())
@@ -53,12 +61,15 @@ class Outbox:
 
     def tick(self) -> None:
         now = self._disk.clock.seconds()
-        while self._later and self._later[0][0] <= now:
-            heapq.heappush(self._ready, heapq.heappop(self._later)[1])
         if self._goneDuringScan is None and now >= self._nextScan:
             self._goneDuringScan = set()
-            self._disk.run(self._scan).addBoth(self._scanned, now)
-        self._wake()
+            scanning = self._disk.run(self._scan, self._scannedAt)
+            scanning.addCallbacks(self._scanned, self._notScanned)
+        if now >= self._nextRemoval and self._removals.idle:
+            self._nextRemoval = now + _REMOVAL_RETRY
+            for parcel in self._unremoved.values():
+                self._removals.add(parcel)
+        self._release()
 
     def add(self, name: str, size: int) -> None:
         """Take a file that we have just written, without waiting for a scan to find it."""
@@ -88,8 +99,10 @@ class Outbox:
                 loaded.append((parcel, outcome))
             elif isinstance(outcome, FileNotFoundError | NotAFile):
                 self._forget(parcel)
-            elif isinstance(outcome, Unsettled | BlockingIOError):
-                self._putOff(parcel, self._settle / 4)
+            elif isinstance(outcome, Unsettled):
+                self._letSettle(parcel, outcome.seconds)
+            elif isinstance(outcome, StillOpen | BlockingIOError):
+                self._awaitClosing(parcel)
             else:
                 self.retryLater(parcel, f"cannot read it: {describeError(outcome)}")
         return loaded
@@ -116,18 +129,7 @@ class Outbox:
         self._pausedUntil = self._disk.clock.seconds() + seconds
 
     def condemn(self, parcel: Parcel, why: str) -> None:
-        def moved(name: str | None) -> None:
-            self._forget(parcel)
-            if name:
-                self._onFailed()
-                self._warn(parcel.name, f"{why}; moved to failed/{printable(name, 255)}")
-
-        def stuck(failure: Failure) -> None:
-            assert failure.value is not None
-            self.retryLater(parcel, f"{why}, and cannot move it: {describeError(failure.value)}")
-
-        moving = self._disk.run(parcels.condemn, self._folder, parcel, self._failed, why)
-        moving.addCallbacks(moved, stuck)
+        self._condemnations.add((parcel, why))
 
     @property
     def _hasWork(self) -> bool:
@@ -136,6 +138,22 @@ class Outbox:
     def _wake(self) -> None:
         if self._work.waiting and self._hasWork:
             self._work.fire(None)
+
+    def _release(self) -> None:
+        now = self._disk.clock.seconds()
+        while self._later and self._later[0][0] <= now:
+            heapq.heappush(self._ready, heapq.heappop(self._later)[1])
+        self._wake()
+
+    def _letSettle(self, parcel: Parcel, seconds: float) -> None:
+        """Each is due at its own time. Were they polled, a younger one could get ahead."""
+        self._putOff(parcel, seconds - parcels.age(parcel.changed))
+
+    def _awaitClosing(self, parcel: Parcel) -> None:
+        if parcels.age(parcel.changed) > _SUSPICIOUSLY_OPEN and not parcel.reportedOpen:
+            parcel.reportedOpen = True
+            self._warn(parcel.name, "not sent yet, since a program has it open for writing")
+        self._putOff(parcel, self._settle / 4)
 
     def _setBack(self, parcel: Parcel) -> None:
         parcel.demerits = parcel.setbacks
@@ -151,44 +169,63 @@ class Outbox:
         if self._goneDuringScan is not None:
             self._goneDuringScan.add(parcel.name)
 
-    def _scan(self) -> tuple[list[Parcel], set[str]] | None:
+    def _scan(self, lastChange: int | None) -> _Scan | None:
+        """None if the folder is as it was."""
         status = os.stat(self._folder)
-        if status.st_ctime_ns == self._scannedAt:
+        if status.st_ctime_ns == lastChange:
             return None
-        recent = abs(self._disk.clock.seconds() - status.st_ctime) < _COARSEST_TIMESTAMP
-        self._scannedAt = None if recent else status.st_ctime_ns
-        return parcels.scan(self._folder, self._known)
+        recent = parcels.age(status.st_ctime) < _COARSEST_TIMESTAMP
+        return None if recent else status.st_ctime_ns, *parcels.scan(self._folder, self._known)
 
-    def _scanned(self, found: tuple[list[Parcel], set[str]] | Failure | None, began: float) -> None:
+    def _scanned(self, found: _Scan | None) -> None:
         gone, self._goneDuringScan = self._goneDuringScan or set(), None
-        now = self._disk.clock.seconds()
-        # However long the queue is, scanning takes a twentieth of the time at most.
-        self._nextScan = now + 20 * (now - began)
-        if isinstance(found, Failure):
-            assert found.value is not None
-            trouble, self._scannedAt = describeError(found.value), None
-            if trouble != self._trouble:
-                self._warn("", f"cannot read the folder: {trouble}")
-            self._trouble = trouble
-        elif found:
-            self._trouble = None
-            for parcel in found[0]:
-                if parcel.name not in self._known and parcel.name not in gone:
-                    self._known[parcel.name] = parcel
+        if found is None:
+            return
+        change, new, others = found
+        self._trouble, self._scannedAt = None, None if gone else change
+        for parcel in new:
+            if parcel.name not in self._known and parcel.name not in gone:
+                self._known[parcel.name] = parcel
+                if parcels.age(parcel.changed) < self._settle:
+                    self._letSettle(parcel, self._settle)
+                else:
                     heapq.heappush(self._ready, parcel)
-            for name in found[1] - self._others:
-                self._warn(name, "not sent, since it is a link, a pipe or a folder")
-            self._others = found[1]
-            self._wake()
+        for name in others - self._others:
+            self._warn(name, "not sent, since it is a link, a pipe or a folder")
+        self._others = others
+        self._nextScan = self._disk.clock.seconds() + _REST_PER_FILE * len(self._known)
+        self._release()
+
+    def _notScanned(self, failure: Failure) -> None:
+        assert failure.value is not None
+        self._goneDuringScan = self._scannedAt = None
+        if (trouble := describeError(failure.value)) != self._trouble:
+            self._warn("", f"cannot read the folder: {trouble}")
+        self._trouble = trouble
+
+    def _condemnAll(self, group: list[tuple[Parcel, str]]) -> list[str | OSError | None]:
+        return [parcels.condemn(self._folder, parcel, self._failed, why) for parcel, why in group]
+
+    def _condemned(self, job: tuple[Parcel, str], outcome: str | BaseException | None) -> None:
+        parcel, why = job
+        if isinstance(outcome, BaseException):
+            self.retryLater(parcel, f"{why}, and cannot move it: {describeError(outcome)}")
+            return
+        self._forget(parcel)
+        if outcome:
+            self._onFailed()
+            self._warn(parcel.name, f"{why}; moved to failed/{printable(outcome, 255)}")
 
     def _removeAll(self, group: list[Parcel]) -> list[OSError | None]:
         return [parcels.remove(self._folder, parcel) for parcel in group]
 
     def _removed(self, parcel: Parcel, error: BaseException | None) -> None:
         if error is None:
+            self._unremoved.pop(parcel.name, None)
             self._forget(parcel)
-        else:
+        elif parcel.name not in self._unremoved:
             # It stays known, or it would be sent again and again.
+            self._unremoved[parcel.name] = parcel
             self._warn(parcel.name, f"delivered, but cannot remove it: {describeError(error)}")
 
     def _warn(self, name: str, what: str) -> None:

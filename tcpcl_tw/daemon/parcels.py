@@ -10,6 +10,7 @@ from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from threading import Lock
 from typing import IO
 
 from .spool import syncFolder, writeDurably
@@ -18,6 +19,8 @@ SMALL = 256 * 2**10
 _UNFINISHED_ENDINGS = (".tmp", ".part")
 _BLIND_SETTLING = 10
 """How many times longer a file must lie still if we cannot see whether it is open."""
+_choosingName = Lock()
+"""Two outboxes may want one name in `failed`, and a rename would overwrite the first file."""
 
 
 @dataclass(order=True, slots=True)
@@ -28,15 +31,25 @@ class Parcel:
     modified: int
     name: str
     size: int = field(compare=False)
+    changed: float = field(default=0, compare=False)
+    """When it was last written or moved, which unlike `modified` no copying tool can set."""
     ours: bool = field(default=False, compare=False)
     """We wrote it, so it is known to be whole."""
     setbacks: int = field(default=0, compare=False)
+    reportedOpen: bool = field(default=False, compare=False)
     stamp: tuple[int, int, int] | None = field(default=None, compare=False)
     """What it was when we opened it."""
 
 
 class Unsettled(Exception):
-    """It may still be being written."""
+    """It may still be being written, and must lie still for so many `seconds` first."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+
+
+class StillOpen(Exception):
+    """Some program has it open for writing."""
 
 
 class NotAFile(Exception):
@@ -54,7 +67,9 @@ def scan(folder: Path, known: Container[str]) -> tuple[list[Parcel], set[str]]:
             with suppress(FileNotFoundError):
                 status = entry.stat(follow_symlinks=False)
                 if stat.S_ISREG(status.st_mode):
-                    parcels.append(Parcel(0, status.st_mtime_ns, name, status.st_size))
+                    parcels.append(
+                        Parcel(0, status.st_mtime_ns, name, status.st_size, status.st_ctime)
+                    )
                 else:
                     others.add(name)
     return parcels, others
@@ -71,13 +86,14 @@ def load(folder: Path, parcel: Parcel, settle: float) -> bytes | IO[bytes] | Exc
         status = os.fstat(descriptor)
         if not stat.S_ISREG(status.st_mode):
             return NotAFile()
-        if not parcel.ours and not _settled(descriptor, status, settle):
-            return Unsettled()
+        parcel.changed = status.st_ctime
+        if not parcel.ours and (objection := _unsettled(descriptor, parcel, settle)):
+            return objection
         parcel.size, parcel.stamp = status.st_size, _stamp(status)
         if status.st_size > SMALL:
             return os.fdopen(os.dup(descriptor), "rb", buffering=0)
         octets = os.read(descriptor, status.st_size + 1)
-        return octets if len(octets) == status.st_size else Unsettled()
+        return octets if len(octets) == status.st_size else Unsettled(settle)
     except OSError as error:
         return error
     finally:
@@ -97,12 +113,20 @@ def remove(folder: Path, parcel: Parcel) -> OSError | None:
     return None
 
 
-def condemn(folder: Path, parcel: Parcel, failed: Path, reason: str) -> str | None:
-    """Move it to `failed`, with the reason beside it, and return its name there."""
+def condemn(folder: Path, parcel: Parcel, failed: Path, reason: str) -> str | OSError | None:
+    """Move it to `failed`, with the reason beside it. Its name there, or None if it is gone."""
     path = folder / parcel.name
-    if parcel.stamp and _stamp(path.lstat()) != parcel.stamp:
-        return None
-    stem = os.fsdecode(os.fsencode(f"{folder.name}-{parcel.name}")[:220])
+    try:
+        if not os.path.lexists(path) or _stamp(path.lstat()) != parcel.stamp:
+            return None
+        with _choosingName:
+            return _moveAside(path, failed, reason)
+    except OSError as error:
+        return error
+
+
+def _moveAside(path: Path, failed: Path, reason: str) -> str:
+    stem = os.fsdecode(os.fsencode(f"{path.parent.name}-{path.name}")[:220])
     name, twins = stem, 1
     while os.path.lexists(failed / name) or os.path.lexists(failed / f"{name}.reason"):
         twins += 1
@@ -118,15 +142,19 @@ def condemn(folder: Path, parcel: Parcel, failed: Path, reason: str) -> str | No
     return name
 
 
+def age(changed: float) -> float:
+    """A time in the future, as after the clock was set back, must not hold a file for ever."""
+    return abs(time.time() - changed)
+
+
 def _stamp(status: os.stat_result) -> tuple[int, int, int]:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def _settled(descriptor: int, status: os.stat_result, settle: float) -> bool:
-    # Unlike the time of modification, this one cannot be set by whoever copies the file.
-    age = abs(time.time() - status.st_ctime)
-    if age < settle:
-        return False
+def _unsettled(descriptor: int, parcel: Parcel, settle: float) -> Unsettled | StillOpen | None:
+    still = age(parcel.changed)
+    if still < settle:
+        return Unsettled(settle)
     if hasattr(fcntl, "F_SETLEASE"):
         try:
             # A writer that comes during our lease has us signalled, and SIGIO would kill us.
@@ -135,9 +163,9 @@ def _settled(descriptor: int, status: os.stat_result, settle: float) -> bool:
             fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
             fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
         except BlockingIOError:
-            return False
+            return StillOpen()
         except OSError:
             pass
         else:
-            return True
-    return age >= _BLIND_SETTLING * settle
+            return None
+    return Unsettled(_BLIND_SETTLING * settle) if still < _BLIND_SETTLING * settle else None

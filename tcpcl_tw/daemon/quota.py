@@ -2,11 +2,13 @@
 
 import os
 from contextlib import suppress
+from math import inf
 from pathlib import Path
 
 from .disk import Disk
 
 _RECOUNT_SECONDS = 0.5
+_REST_PER_FILE = 50e-6
 
 
 class Quota:
@@ -14,9 +16,8 @@ class Quota:
         self.limit = limit
         self._disk = disk
         self._folder = folder
-        self._stored = _sizeOf(folder) if limit else 0
+        self._stored = _measure(folder)[0] if limit else 0
         self._reserved = self._storedSinceCount = 0
-        self._counting = False
         self._nextCount = 0.0
 
     def reserve(self, octets: int) -> bool:
@@ -32,24 +33,23 @@ class Quota:
             self._storedSinceCount += octets
 
     def tick(self) -> None:
-        began = self._disk.clock.seconds()
-        if not (self.limit and self._stored) or self._counting or began < self._nextCount:
-            return
+        if self.limit and self._disk.clock.seconds() >= self._nextCount:
+            self._nextCount, self._storedSinceCount = inf, 0
+            self._disk.run(_measure, self._folder).addCallback(self._counted)
 
-        def counted(size: int) -> None:
-            now = self._disk.clock.seconds()
-            # A file that arrived during the count may be in both; the next count corrects that.
-            self._stored, self._counting = size + self._storedSinceCount, False
-            self._nextCount = now + max(_RECOUNT_SECONDS, 10 * (now - began))
-
-        self._counting, self._storedSinceCount = True, 0
-        self._disk.run(_sizeOf, self._folder).addCallback(counted)
+    def _counted(self, count: tuple[int, int]) -> None:
+        size, files = count
+        # A file that arrived during the count may be in both; the next count corrects that.
+        self._stored = size + self._storedSinceCount
+        self._nextCount = self._disk.clock.seconds() + _RECOUNT_SECONDS + _REST_PER_FILE * files
 
 
-def _sizeOf(folder: Path) -> int:
-    size = 0
+def _measure(folder: Path) -> tuple[int, int]:
+    """Its octets and its files."""
+    size = files = 0
     with suppress(OSError), os.scandir(folder) as entries:
         for entry in entries:
             with suppress(OSError):
                 size += entry.stat(follow_symlinks=False).st_size
-    return size
+                files += 1
+    return size, files

@@ -15,7 +15,8 @@ from .store import LostWrite
 
 _WRITE_AT = 2**20
 _PAUSE_AT = 4 * 2**20
-_RETRY_SECONDS = 0.5
+_MOST_STRANDED = 256 * 2**20
+_COST_OF_A_SINK = 4096
 
 
 @implementer(IBundleSink)
@@ -43,9 +44,9 @@ class SpoolSink:
         self._onEnded = onEnded
         self._file = intake.newFile()
         self._chunks: list[bytes] = []
-        self._buffered = self._reserved = 0
+        self._buffered = self._reserved = self._stranded = 0
         self._spilling: Deferred[None] | None = None
-        self._refusal: Refusal | None = None
+        self._error: Exception | None = None
         self._aborted = self._spilled = False
         if reception.length and not waits:
             self._reserve(reception.length)
@@ -53,12 +54,12 @@ class SpoolSink:
     def write(self, chunk: bytes) -> None:
         self._chunks.append(chunk)
         self._buffered += len(chunk)
-        if self._buffered >= _WRITE_AT and not self._spilling:
+        if self._buffered >= _WRITE_AT and not (self._spilling or self._error):
             self._spilled = True
             spilling = Deferred.fromCoroutine(self._spill())
             self._spilling = None if spilling.called else spilling
-        if self._refusal:
-            raise self._refusal
+        if self._error:
+            raise self._error
         if self._buffered >= _PAUSE_AT:
             self.reception.pauseProducing()
 
@@ -66,17 +67,26 @@ class SpoolSink:
         return Deferred.fromCoroutine(self._finish())
 
     def abort(self, error: ReceptionFailed) -> None:
-        self._aborted = True
+        self._aborted, self._waits = True, False
         Deferred.fromCoroutine(self._discard())
+
+    def strand(self, onlyCopy: bool) -> None:
+        """The session is over. A sender that awaited our ack will send the bundle again."""
+        cost = min(self.reception.received, 2 * _PAUSE_AT) + _COST_OF_A_SINK
+        if onlyCopy and self.intake.stranded + cost <= _MOST_STRANDED:
+            self._stranded = cost
+            self.intake.stranded += cost
+        else:
+            self._waits = False
 
     async def _spill(self) -> None:
         try:
             while self._buffered >= _WRITE_AT and not self._aborted:
                 await self._writeBuffered()
                 self.reception.resumeProducing()
-        except Refusal as refusal:
-            # The next `write` or `finish` raises it.
-            self._refusal = refusal
+        except Exception as error:
+            # Whatever it was, octets are missing now. The next `write` or `finish` raises it.
+            self._error = error
             self.reception.resumeProducing()
         finally:
             self._spilling = None
@@ -87,23 +97,23 @@ class SpoolSink:
 
     async def _finish(self) -> None:
         intake = self.intake
+        # Before any waiting, or a small bundle would sort ahead of the large one that it followed.
+        name = intake.newName(self._sender)
         try:
             if self._spilling:
                 await self._spilling
-            if self._refusal:
-                raise self._refusal
+            if self._error:
+                raise self._error
             if self._spilled:
                 await self._writeBuffered()
                 # By itself, so that a group of small bundles does not wait for it.
                 await self._withRoom(intake.disk.run, self._file.sync)
-            name = intake.newName(self._sender)
             chunks = None if self._spilled else self._chunks
             await self._withRoom(intake.commit, self._file, chunks, name)
         except Exception:
             await self._discard()
             raise
-        intake.quota.release(self._reserved, stored=True)
-        self._onEnded(self, name)
+        self._end(name)
         if intake.onStored:
             intake.onStored(name, self.reception.received)
 
@@ -112,8 +122,12 @@ class SpoolSink:
             await self._spilling
         if self._spilled:
             await self.intake.disk.run(self._file.discard)
-        self.intake.quota.release(self._reserved, stored=False)
-        self._onEnded(self, None)
+        self._end(None)
+
+    def _end(self, name: str | None) -> None:
+        self.intake.quota.release(self._reserved, stored=name is not None)
+        self.intake.stranded -= self._stranded
+        self._onEnded(self, name)
 
     async def _withRoom(self, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
         """Raises `Refusal`."""
@@ -129,12 +143,14 @@ class SpoolSink:
                 why = f"cannot write to {self.intake.where}: {describeError(error)}"
                 problem = Refusal(RefusalReason.NO_RESOURCES, why)
                 hopeless = isinstance(error, LostWrite)
-            if hopeless or not self._waits or self._aborted or disk.stopping:
+            if hopeless or not self._waits or disk.stopping:
                 raise problem
             if not told:
                 told = True
                 self._onWaiting(str(problem))
-            await disk.sleep(_RETRY_SECONDS)
+            await disk.whenWorthRetrying()
+            if not self._waits:
+                raise problem
 
     def _reserve(self, size: int) -> None:
         quota = self.intake.quota

@@ -1,5 +1,6 @@
 """The spool's layout, and who owns it."""
 
+import errno
 import fcntl
 import os
 import random
@@ -62,13 +63,14 @@ class Spool:
             _makeFolder(self.root)
             self._lock = self._takeLock()
             self.check()
-            for folder in (self.partial, self.inbox, self.failed, self.root / "outbox"):
+            _makeFolder(self.partial)
+            for folder in (self.inbox, self.failed, self.root / "outbox", *map(self.outbox, peers)):
                 _makeFolder(folder)
-            for name in peers:
-                _makeFolder(self.outbox(name))
+                self._checkSameMount(folder)
             # None of these was acknowledged to its end, so their senders still have them.
             for leftover in self.partial.iterdir():
-                leftover.unlink()
+                if leftover.name.isdigit():
+                    leftover.unlink()
             self._keepLine("format", FORMAT)
             if chosenNodeID:
                 self._keepLine("node-id", chosenNodeID)
@@ -94,6 +96,17 @@ class Spool:
             os.close(lock)
             raise ConfigurationError(f"another daemon is using the spool {self.root}") from None
         return lock
+
+    def _checkSameMount(self, folder: Path) -> None:
+        """Device numbers miss a bind mount, but Linux tells before it looks for the file."""
+        try:
+            os.rename(self.partial / ".absent", folder / ".absent")
+        except OSError as error:
+            if error.errno == errno.EXDEV:
+                raise ConfigurationError(
+                    f"cannot use the spool {self.root}: {folder.relative_to(self.root)} is on "
+                    "another mount than the rest, so files cannot be renamed into it"
+                ) from None
 
     def _readLine(self, name: str) -> str | None:
         with suppress(FileNotFoundError):
