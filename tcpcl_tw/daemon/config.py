@@ -64,15 +64,27 @@ def _splitOverrides(text: str) -> tuple[str, dict[str, Any]]:
 
 def readConfig(path: Path) -> Config:
     try:
-        document = tomllib.loads(decodeText(path.read_bytes()))
-        return _interpret(document, path.absolute().parent)
+        return _interpret(_parse(decodeText(path.read_bytes())), path.absolute().parent)
     except OSError as error:
         raise ConfigurationError(f"cannot read {path}: {describeError(error)}") from None
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise ConfigurationError(f"{path}: line {line} is not UTF-8: save it as UTF-8") from None
-    except (tomllib.TOMLDecodeError, ConfigurationError) as error:
+    except ConfigurationError as error:
         raise ConfigurationError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    if not text.strip():
+        # More likely a failed copy than a wish for the defaults.
+        raise ConfigurationError("the file is empty")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # Escaped, a curly quote or a no-break space shows for what it is.
+        where = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1] if where else text.splitlines()[-1]
+        raise ConfigurationError(f"{error}: {line[:200]!a}") from None
 
 
 def _interpret(document: dict[str, Any], folder: Path) -> Config:

@@ -93,7 +93,9 @@ class Daemon(Service):
         except (CLAError, CannotListenError) as error:
             _log.error("{error}", error=error)
             print(f"tcpcl: {printable(str(error), 2000)}", file=self._terminal, flush=True)
-            sys.exit(1)
+            # After a SystemExit, twistd's parent process would wait for ever to hear from us.
+            sys.excepthook = lambda *_: None
+            raise
         if self._terminal:
             self._terminal.close()
         Service.startService(self)
