@@ -2,6 +2,7 @@
 
 import re
 import signal
+import socket
 import subprocess
 import sys
 import unittest
@@ -85,6 +86,18 @@ class OperatorCase(ProcessCase):
     def enterContext(self, manager):
         self.addCleanup(manager.__exit__, None, None, None)
         return manager.__enter__()
+
+    def listenOnIPv6(self, host="::1"):
+        try:
+            listening = socket.create_server((host, 0), family=socket.AF_INET6, dualstack_ipv6=True)
+        except (OSError, ValueError):
+            raise unittest.SkipTest("the loopback has no IPv6") from None
+        return self.enterContext(listening)
+
+    def passing(self, listening):
+        """A prefix and arguments for `Popen`, which hand a socket over as systemd does."""
+        variables = "LISTEN_PID=$$ LISTEN_FDS=1 LISTEN_FDNAMES=tcpcl"
+        return ["bash", "-c", f'{variables} exec "$@" 3<&0 </dev/null', "-"], {"stdin": listening}
 
     def plan(self, *flags):
         """What the daemon makes of its flags. A mistake raises `SystemExit` with its line."""

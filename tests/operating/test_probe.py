@@ -70,7 +70,7 @@ class ADaemon(ProbeCase):
         (self.folder / "other").mkdir()
         stranger = certify(self.folder / "other", "n3", "ipn:3.0")
         for flags, why in (
-            (["--ca", stranger["ca"]], "TLS failed"),
+            (["--ca", stranger["ca"]], "a CA that we trust"),
             (["--ca", self.base["ca"], "--expect", "ipn:9.0"], "expected ipn:9.0"),
             (["--ca", self.base["ca"], "--authenticate", "host"], "host 127.0.0.1"),
         ):
@@ -177,4 +177,4 @@ class AScriptedPeer(ProbeCase):
         self.assertOneLine(result, 1, "connection refused")
 
     def test_badAddress(self):
-        self.assertOneLine(self.tcpcl("probe", "127.0.0.1:70000"), 2, "at most 65535")
+        self.assertOneLine(self.tcpcl("probe", "127.0.0.1:70000"), 2, "a port is .*65535")
