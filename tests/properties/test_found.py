@@ -1,6 +1,6 @@
 """What the property tests found, kept in a form that does not depend on a seed."""
 
-from tcpcl_tw import RefusalReason
+from tcpcl_tw import RefusalReason, SessionState
 
 from ..support.octets import START, V3
 from ..support.simulated import SimulatedCase
@@ -40,3 +40,12 @@ class Found(SimulatedCase):
     def test_refusedSinkIsAbortedBeforeTheNextStarts(self):
         calls = self.refuseWhilePaused(0, V3.segment(b"end", 1), V3.segment(b"two"))
         self.assertEqual(calls, ["idle=False", "start", "abort", "start", "finish"])
+
+    def test_v3SidesThatEndAtOnceDoNotWaitForEachOther(self):
+        ends = self.pair({"dialect": "v3"})
+        sendings = [end.send(bytes(100000)) for end in ends]
+        for end in ends:
+            end.terminate()
+        self.network.wait(6)
+        self.assertEqual([end.state for end in ends], [SessionState.TERMINATED] * 2)
+        self.assertTrue(all(self.successResultOf(sending).confirmed for sending in sendings))

@@ -162,9 +162,10 @@ class TwoEngines(SynchronousTestCase):
         ending = agent.session.ending
         self.assertNotIsInstance(ending, ProtocolViolation | LimitExceeded)
         if "longWait" not in happened and isinstance(ending, TimedOut):
-            # Without refusals, two sides that both stop taking bundles wait for each other's acks.
+            # Two sides that both break off a transfer, or both refuse by closing, wait it out.
             self.assertIn("end-timeout", str(ending))
-            self.assertFalse(agent.session.parameters.refusal)
+            closing = happened & REFUSING and not agent.session.parameters.refusal
+            self.assertTrue(closing or "sendFailingFile" in agent.did & agent.other.did)
         causes = BREAKING | ENDING
         # A refusal without an ID can be ambiguous, which ends the session.
         if not agent.session.dialect.startswith("v4"):
