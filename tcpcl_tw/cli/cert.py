@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
 
-from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.types import CertificateIssuerPrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
@@ -14,8 +13,9 @@ from .._text import describeError, printable
 from ..errors import ConfigurationError
 from ..nodeid import normalise
 from ..security import issue
-from ..security.claims import extension, summarise
-from ..security.files import readCertificates, readKey, readRevocationLists
+from ..security.claims import summarise
+from ..security.files import issued, readCertificates, readIdentity, readRevocationLists
+from ..security.trust import issuedList
 from . import report
 
 _EXAMPLES = """\
@@ -42,9 +42,10 @@ def addTo(commands: Any) -> None:
         if days:
             one.add_argument("--days", type=_days, default=days, help=f"validity; default {days}")
         if signs:
-            one.add_argument("--ca", type=Path, default="ca.crt", metavar="FILE")
-            one.add_argument("--ca-key", type=Path, metavar="FILE", help="default: beside --ca")
-            one.add_argument("--key-passphrase-file", type=Path, metavar="FILE")
+            file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+            one.add_argument("--ca", default="ca.crt", help="who signs; default: ca.crt", **file)
+            one.add_argument("--ca-key", help="default: --ca with the ending .key", **file)
+            one.add_argument("--key-passphrase-file", help="for an encrypted --ca-key", **file)
         return one
 
     ca = action("ca", "make a certificate authority", _makeCA, days=7300)
@@ -60,7 +61,7 @@ def addTo(commands: Any) -> None:
     crl = action("crl", "make a revocation list", _makeList, days=365, signs=True)
     crl.add_argument("revoked", type=Path, nargs="*", metavar="CERT", help="what to revoke")
     crl.add_argument("--extend", type=Path, metavar="FILE", help="keep what this list revokes")
-    crl.add_argument("--out", type=Path, required=True, metavar="FILE")
+    crl.add_argument("--out", type=Path, required=True, metavar="FILE", help="a new file")
 
     show = action("show", "show what certificates prove", _show)
     show.add_argument("files", type=Path, nargs="+", metavar="FILE")
@@ -93,10 +94,14 @@ def _makeList(options: argparse.Namespace) -> int:
     ca, serials = _ca(options), set()
     earlier = readRevocationLists(options.extend) if options.extend else []
     for crl in earlier:
+        if not issuedList(ca.certificate, crl):
+            raise ConfigurationError(f"{options.extend} was not issued by {options.ca}")
         serials |= {entry.serial_number for entry in crl}
     for path in options.revoked:
         certificate = readCertificates(path)[0]
-        if certificate.issuer != ca.certificate.subject:
+        if certificate == ca.certificate:
+            raise ConfigurationError(f"{path} begins with the CA itself: take that out of ca")
+        if not issued(ca.certificate, certificate):
             raise ConfigurationError(f"{path} was not issued by {options.ca}")
         serials.add(certificate.serial_number)
     crl = issue.makeRevocationList(ca, sorted(serials), options.days)
@@ -114,21 +119,19 @@ def _show(options: argparse.Namespace) -> int:
 
 
 def _ca(options: argparse.Namespace) -> issue.Identity:
-    certificate = readCertificates(options.ca)[0]
-    keyPath = options.ca_key or options.ca.with_suffix(".key")
-    key = readKey(keyPath, options.key_passphrase_file)
-    if key.public_key() != certificate.public_key():
-        raise ConfigurationError(f"the key in {keyPath} does not fit {options.ca}")
-    constraints = extension(certificate, x509.BasicConstraints)
-    if not (constraints and constraints.ca):
+    keyPath = options.ca_key or options.ca.parent / f"{options.ca.stem}.key"
+    certificate, issuers, key = readIdentity(options.ca, keyPath, options.key_passphrase_file)
+    if not summarise(certificate).get("ca"):
         raise ConfigurationError(f"{options.ca} is not the certificate of a CA")
-    return issue.Identity(certificate, cast(CertificateIssuerPrivateKeyTypes, key))
+    return issue.Identity(certificate, cast(CertificateIssuerPrivateKeyTypes, key), issuers)
 
 
 def _save(identity: issue.Identity, stem: str) -> int:
     key = identity.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    certificate = identity.certificate.public_bytes(Encoding.PEM)
-    return _create({Path(f"{stem}.crt"): (certificate, 0o644), Path(f"{stem}.key"): (key, 0o600)})
+    chain = b"".join(
+        c.public_bytes(Encoding.PEM) for c in (identity.certificate, *identity.issuers)
+    )
+    return _create({Path(f"{stem}.crt"): (chain, 0o644), Path(f"{stem}.key"): (key, 0o600)})
 
 
 def _create(files: Mapping[Path, tuple[bytes, int]]) -> int:

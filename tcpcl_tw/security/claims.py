@@ -77,6 +77,10 @@ def extension(certificate: x509.Certificate, kind: type[E]) -> E | None:
         return None
 
 
+def describeName(name: x509.Name) -> str:
+    return repr(printable(name.rfc4514_string()))
+
+
 def summarise(certificate: x509.Certificate) -> dict[str, list[str] | str | bool]:
     """For people and for JSON. The texts are the certificate's own, so escape them to show them."""
     claims = Claims.of(certificate)

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 from cryptography import x509
@@ -13,7 +12,8 @@ from .._settings import Settings
 from ..errors import ConfigurationError
 from ..nodeid import sameNode
 from .claims import Claims
-from .files import readCertificates, readKey, readRevocationLists
+from .files import readIdentity
+from .trust import Trust
 
 _log = Logger("tcpcl")
 
@@ -21,7 +21,7 @@ _log = Logger("tcpcl")
 _CIPHERS = b"ECDHE+AESGCM:ECDHE+CHACHA20:!aNULL"
 _TLS13_CIPHERS = b"TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256"
 _VERSIONS = {"1.2": SSL.TLS1_2_VERSION, "1.3": SSL.TLS1_3_VERSION}
-_PARTIAL_WRITES = 0x01
+_PARTIAL_WRITES, _NO_AUTO_CHAIN = 0x01, 0x08
 
 
 @dataclass(frozen=True)
@@ -59,28 +59,25 @@ class Credentials:
         nodeID = self.nodeID
         if files.cert:
             nodeID = self._present(files.cert, list(contexts.values()))
-        if files.ca:
-            _trust(files, list(contexts.values()))
-        self._contexts, self.nodeID = contexts, nodeID
+        trust = Trust(files.ca, files.crl)
+        for context in contexts.values():
+            trust.install(context)
+        self._contexts, self.trust, self.nodeID = contexts, trust, nodeID
         if keyLog := os.environ.get("SSLKEYLOGFILE"):
             _log.warn("SSLKEYLOGFILE is set: TLS secrets go to {path}", path=keyLog)
 
     def _present(self, path: Path, contexts: list[SSL.Context]) -> str | None:
-        keyPath = self._files.key or path
-        chain, key = readCertificates(path), readKey(keyPath, self._files.passphrase)
-        ours = next((one for one in chain if one.public_key() == key.public_key()), None)
-        if ours is None:
-            raise ConfigurationError(f"the key in {keyPath} does not fit the certificate in {path}")
-        _checkDates(ours, path)
+        ours, issuers, key = readIdentity(path, self._files.key or path, self._files.passphrase)
         try:
             for context in contexts:
                 context.use_certificate(ours)
                 context.use_privatekey(key)  # type: ignore[arg-type]
-                for issuer in chain:
-                    if issuer is not ours:
-                        context.add_extra_chain_cert(issuer)
+                for issuer in issuers:
+                    context.add_extra_chain_cert(issuer)
         except (SSL.Error, crypto.Error, TypeError) as error:
-            raise ConfigurationError(f"OpenSSL cannot use {path} and its key: {error}") from None
+            details = error.args[0]
+            words = details[0][-1] if details and isinstance(details, list) else error
+            raise ConfigurationError(f"OpenSSL cannot use {path} and its key: {words}") from None
         return self._checkName(ours, path)
 
     def _checkName(self, ours: x509.Certificate, path: Path) -> str | None:
@@ -90,19 +87,12 @@ class Credentials:
         if not any(sameNode(name, nodeID) for name in named):
             which = f"our Node ID {nodeID}" if nodeID else "a Node ID"
             problem = f"{path} does not name {which}: it holds {claims}"
-            if named or self._files.mustNameNode:
+            if named:
                 raise ConfigurationError(problem)
+            if self._files.mustNameNode:
+                raise ConfigurationError(f"{problem} (see authenticate)")
             _log.warn("{problem}", problem=problem)
         return nodeID
-
-
-def _checkDates(certificate: x509.Certificate, path: Path) -> None:
-    # OpenSSL goes by the system's clock, whatever the reactor's says.
-    now = datetime.now(UTC)
-    if now > (end := certificate.not_valid_after_utc):
-        raise ConfigurationError(f"the certificate in {path} expired on {end:%F %R} UTC")
-    if now < (start := certificate.not_valid_before_utc):
-        raise ConfigurationError(f"the certificate in {path} is not valid until {start:%F %R} UTC")
 
 
 def _newContext(minimum: int) -> SSL.Context:
@@ -115,43 +105,11 @@ def _newContext(minimum: int) -> SSL.Context:
     context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
     context.set_session_id(b"tcpcl")
     context.clear_mode(_PARTIAL_WRITES)
+    # Else OpenSSL would send the root along, out of the CAs that we trust.
+    context.set_mode(_NO_AUTO_CHAIN)
     if keyLog := os.environ.get("SSLKEYLOGFILE"):
         context.set_keylog_callback(lambda _, line: _appendSecret(keyLog, line + b"\n"))
     return context
-
-
-def _trust(files: Files, contexts: list[SSL.Context]) -> None:
-    authorities = [one for path in files.ca for one in readCertificates(path)]
-    lists = [one for path in files.crl for one in readRevocationLists(path)]
-    now = datetime.now(UTC)
-    if all(now > authority.not_valid_after_utc for authority in authorities):
-        raise ConfigurationError(f"every CA in {', '.join(map(str, files.ca))} has expired")
-    for one in lists:
-        _checkList(one, authorities, now)
-    # A CA that we were given is trusted even if it is no root.
-    flags = crypto.X509StoreFlags.PARTIAL_CHAIN
-    if lists:
-        flags |= crypto.X509StoreFlags.CRL_CHECK | crypto.X509StoreFlags.CRL_CHECK_ALL
-    for context in contexts:
-        store = context.get_cert_store()
-        assert store is not None
-        store.set_flags(flags)
-        for authority in authorities:
-            store.add_cert(crypto.X509.from_cryptography(authority))
-        for one in lists:
-            store.add_crl(one)
-
-
-def _checkList(
-    crl: x509.CertificateRevocationList, authorities: list[x509.Certificate], now: datetime
-) -> None:
-    """A list that OpenSSL will not take would lock every peer out."""
-    name = f"the revocation list of {crl.issuer.rfc4514_string()}"
-    if (end := crl.next_update_utc) and end < now:
-        raise ConfigurationError(f"{name} expired on {end:%F %R} UTC")
-    keys = [one.public_key() for one in authorities if one.subject == crl.issuer]
-    if keys and not any(crl.is_signature_valid(key) for key in keys):  # type: ignore[arg-type]
-        raise ConfigurationError(f"{name} is not signed by that CA")
 
 
 def _appendSecret(path: str, line: bytes) -> None:

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
 
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
@@ -16,23 +18,52 @@ from ..errors import ConfigurationError
 T = TypeVar("T")
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----.*?(?:-----END \1-----|\Z)", re.DOTALL)
+_LARGEST = 64 * 2**20
+
+
+def readIdentity(
+    path: Path, keyPath: Path, passphraseFile: Path | None
+) -> tuple[x509.Certificate, list[x509.Certificate], PrivateKeyTypes]:
+    """The current certificate that the key fits, the intermediate CAs beside it, and the key."""
+    chain, key = readCertificates(path), _readKey(keyPath, passphraseFile)
+    own = next((one for one in chain if _fits(key, one)), None)
+    if own is None:
+        raise ConfigurationError(f"the key in {keyPath} does not fit the certificate in {path}")
+    # OpenSSL goes by the system's clock, whatever the reactor's says.
+    now = datetime.now(UTC)
+    if now > (end := own.not_valid_after_utc):
+        raise ConfigurationError(f"the certificate in {path} expired on {end:%F %R} UTC")
+    if now < (start := own.not_valid_before_utc):
+        raise ConfigurationError(f"the certificate in {path} is not valid until {start:%F %R} UTC")
+    return own, [one for one in chain if one != own and not issued(one, one)], key
+
+
+def issued(ca: x509.Certificate, certificate: x509.Certificate) -> bool:
+    """Names alone do not tell: any number of CAs can have the same."""
+    try:
+        certificate.verify_directly_issued_by(ca)
+    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
+        return False
+    return True
 
 
 def readCertificates(path: Path) -> list[x509.Certificate]:
-    return _read(
-        path,
-        "certificate",
-        "CERTIFICATE",
-        x509.load_pem_x509_certificate,
-        x509.load_der_x509_certificate,
-    )
+    pem, der = x509.load_pem_x509_certificate, x509.load_der_x509_certificate
+    return _read(path, "certificate", "CERTIFICATE", pem, der)
 
 
 def readRevocationLists(path: Path) -> list[x509.CertificateRevocationList]:
     return _read(path, "revocation list", "CRL", x509.load_pem_x509_crl, x509.load_der_x509_crl)
 
 
-def readKey(path: Path, passphraseFile: Path | None) -> PrivateKeyTypes:
+def _fits(key: PrivateKeyTypes, certificate: x509.Certificate) -> bool:
+    try:
+        return certificate.public_key() == key.public_key()
+    except (ValueError, UnsupportedAlgorithm):
+        return False
+
+
+def _readKey(path: Path, passphraseFile: Path | None) -> PrivateKeyTypes:
     def decrypting(load: Callable[..., PrivateKeyTypes]) -> Callable[[bytes], PrivateKeyTypes]:
         def loadKey(octets: bytes) -> PrivateKeyTypes:
             try:
@@ -42,12 +73,12 @@ def readKey(path: Path, passphraseFile: Path | None) -> PrivateKeyTypes:
                     raise ConfigurationError(
                         f"the key in {path} is encrypted: set key-passphrase-file"
                     ) from None
-            try:
-                return load(octets, _readPassphrase(passphraseFile))
-            except (TypeError, ValueError):
-                raise ConfigurationError(
-                    f"the passphrase in {passphraseFile} does not open the key in {path}"
-                ) from None
+            for passphrase in _readPassphrases(passphraseFile):
+                with suppress(TypeError, ValueError):
+                    return load(octets, passphrase)
+            raise ConfigurationError(
+                f"the passphrase in {passphraseFile} does not open the key in {path}"
+            )
 
         return loadKey
 
@@ -55,19 +86,24 @@ def readKey(path: Path, passphraseFile: Path | None) -> PrivateKeyTypes:
     return _read(path, "private key", "PRIVATE KEY", decrypting(pem), decrypting(der))[0]
 
 
-def _readPassphrase(path: Path) -> bytes:
+def _readPassphrases(path: Path) -> list[bytes]:
+    """The first line, then the same without the blanks that an editor or `echo` may have added."""
     octets = _readOctets(path, "passphrase")
-    try:
-        return decodeText(octets).partition("\n")[0].encode()
-    except UnicodeError:
-        return octets.splitlines()[0]
+    with suppress(UnicodeError):
+        octets = decodeText(octets).encode()
+    lines = (text.splitlines()[0] for text in (octets, octets.lstrip()) if text)
+    return list(dict.fromkeys(form for line in lines for form in (line, line.strip())))
 
 
 def _readOctets(path: Path, what: str) -> bytes:
     try:
-        return path.read_bytes()
+        with open(path, "rb") as file:
+            octets = file.read(_LARGEST + 1)
     except OSError as error:
         raise ConfigurationError(f"cannot read the {what} {path}: {describeError(error)}") from None
+    if len(octets) > _LARGEST:
+        raise ConfigurationError(f"{path} is over {_LARGEST >> 20} MiB, too large for a {what}")
+    return octets
 
 
 def _read(

@@ -56,10 +56,10 @@ def authenticateHost(
     references: dict[str, Any] = {}
     if dialled:
         with suppress(ValueError):
-            references[dialled] = DNS_ID(dialled.removesuffix("."))
+            references[dialled] = _hostID(dialled)
     # Draft 13, 4.4.2: a caller that dialled a name must check that name.
     if (host := hostOf(peer.address)) and not (dialled and dialect.predatesRFC9174TLS):
-        references[host] = IPAddress_ID(ip_address(host.partition("%")[0]))
+        references[host] = _hostID(host)
 
     patterns: list[Any] = [IPAddressPattern(address) for address in claims.addresses]
     for name in claims.hosts:
@@ -94,6 +94,12 @@ def authenticateNode(peer: PeerInfo, settings: Settings, dialect: Dialect) -> Pe
         form = "" if settings.nodeIDForm == "both" else f" (node-id-form={settings.nodeIDForm})"
         raise AuthenticationFailed(f"the peer {claim}, but its certificate holds {claims}{form}")
     return peer
+
+
+def _hostID(host: str) -> DNS_ID | IPAddress_ID:
+    with suppress(ValueError):
+        return IPAddress_ID(ip_address(host.partition("%")[0]))
+    return DNS_ID(host.removesuffix("."))
 
 
 def _matches(patterns: Sequence[Any], reference: Any) -> bool:

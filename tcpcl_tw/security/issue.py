@@ -1,6 +1,8 @@
 """Makes a small CA, node certificates of the profile in RFC 9174, 4.4.2, and revocation lists."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
@@ -12,15 +14,19 @@ from cryptography.hazmat.primitives.asymmetric.types import CertificateIssuerPri
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from .claims import BUNDLE_EID, BUNDLE_SECURITY, encodeIA5, extension
+from .files import issued
 
 # A node that has been cut off for a while may have a clock that is behind.
 _BACKDATING = timedelta(days=1)
+_HOST_NAME = re.compile(r"(?:\*\.)?(?:[\w-]+\.)*[\w-]*[a-z_][\w-]*")
 
 
 @dataclass(frozen=True)
 class Identity:
     certificate: x509.Certificate
     key: CertificateIssuerPrivateKeyTypes
+    issuers: Sequence[x509.Certificate] = ()
+    """The intermediate CAs above it."""
 
 
 def makeCA(name: str, days: int) -> Identity:
@@ -45,7 +51,8 @@ def makeNode(ca: Identity, nodeID: str, hosts: Sequence[str], days: int, uri: bo
         .add_extension(x509.SubjectAlternativeName(names), critical=False)
         .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
     )
-    return Identity(builder.sign(ca.key, _hashFor(ca.key)), key)
+    issuers = [] if issued(ca.certificate, ca.certificate) else [ca.certificate, *ca.issuers]
+    return Identity(builder.sign(ca.key, _hashFor(ca.key)), key, issuers)
 
 
 def makeRevocationList(
@@ -99,10 +106,13 @@ def _name(text: str) -> x509.Name:
 
 
 def _hostName(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ip_address(host))
-    except ValueError:
-        return x509.DNSName(host.encode("idna").decode())
+    with suppress(ValueError):
+        return x509.IPAddress(ip_address(host.removeprefix("[").removesuffix("]")))
+    with suppress(UnicodeError):
+        name = host.removesuffix(".").encode("idna").decode().lower()
+        if _HOST_NAME.fullmatch(name):
+            return x509.DNSName(name)
+    raise ValueError(f"{host!r} is neither a host name nor an IP address")
 
 
 def _identifierOf(ca: Identity) -> x509.AuthorityKeyIdentifier:
