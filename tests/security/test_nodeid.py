@@ -1,0 +1,71 @@
+"""When two texts name one node: RFC 3986, and the rules of the dtn and ipn schemes."""
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tcpcl_tw import sameNode
+
+from .rig import addRows
+
+
+class SameNode(SynchronousTestCase):
+    def check(self, one, other):
+        self.assertTrue(sameNode(one, other))
+        self.assertTrue(sameNode(other, one))
+
+
+class DifferentNodes(SynchronousTestCase):
+    def check(self, one, other):
+        self.assertTrue(sameNode(one, one) and sameNode(other, other))
+        self.assertFalse(sameNode(one, other))
+        self.assertFalse(sameNode(other, one))
+
+
+class NoNodeID(SynchronousTestCase):
+    """Such a text does not even match itself."""
+
+    def check(self, *texts):
+        self.assertEqual([text for text in texts if sameNode(text, text)], [])
+
+
+SAME = {
+    "lastSlash": ("dtn://n", "dtn://n/"),
+    "caseOfTheDTNScheme": ("DTN://n/", "dtn://n/"),
+    "caseOfTheIPNScheme": ("IpN:1.0", "ipn:1.0"),
+    "caseOfTheName": ("dtn://Rover.Example/", "dtn://rover.example/"),
+    "escapedUnreservedCharacter": ("dtn://%72over%2d1/", "dtn://rover-1/"),
+    "escapedCapital": ("dtn://%52over/", "dtn://rover/"),
+    "caseOfAnEscape": ("dtn://m%c3%bcller/", "dtn://m%C3%BCller/"),
+    "escapedDigit": ("ipn:%31.0", "ipn:1.0"),
+    "leadingZeros": ("ipn:007.00", "ipn:7.0"),
+    "defaultAllocator": ("ipn:0.7.0", "ipn:7.0"),
+    "allocatorInTheUpperHalf": ("ipn:977000.100.0", "ipn:4196183048192100.0"),
+    "largestNumbers": ("ipn:4294967295.4294967295.0", "ipn:18446744073709551615.0"),
+}
+DIFFERENT = {
+    "prefixOfAName": ("dtn://rover/", "dtn://rover2/"),
+    "subdomain": ("dtn://example/", "dtn://rover.example/"),
+    "prefixOfANumber": ("ipn:1.0", "ipn:10.0"),
+    "anotherAllocator": ("ipn:1.7.0", "ipn:7.0"),
+    "anotherScheme": ("ipn:1.0", "dtn://1.0/"),
+    "escapedReservedCharacter": ("dtn://a%2Bb/", "dtn://a+b/"),
+    "escapedTwice": ("dtn://%2561/", "dtn://a/"),
+    "escapedWildcard": ("dtn://%2A/", "dtn://a/"),
+    "escapedNul": ("dtn://a%00b/", "dtn://a/"),
+}
+NONE = {
+    "nothing": (None, ""),
+    "endpointOfAService": ("ipn:1.7", "ipn:1.2.7", "dtn://n/inbox", "dtn://n/~group", "dtn://n//"),
+    "nullEndpoint": ("dtn:none", "ipn:0.0", "ipn:0.0.0"),
+    "localNode": ("ipn:!.0", "ipn:4294967295.0", "ipn:0.4294967295.0"),
+    "wildcard": ("dtn://*/", "dtn://*.example/", "ipn:*.0", "ipn:1.*"),
+    "partsMissing": ("ipn:1", "ipn:.0", "dtn:node", "dtn:///", "rover", "1.0"),
+    "numberTooLarge": ("ipn:18446744073709551616.0", "ipn:1.4294967296.0", f"ipn:{'9' * 5000}.0"),
+    "queryOrFragment": ("dtn://n/?a", "dtn://n#a", "ipn:1.0?"),
+    "blanksAndControls": (" ipn:1.0", "ipn:1.0\n", "dtn://a b/", "dtn://a\0/"),
+    "beyondASCII": ("ipn:\u0661.0", "dtn://m\xfcller/", "\u0131pn:1.0"),
+    "brokenEscape": ("dtn://a%/", "dtn://a%zz/"),
+    "otherScheme": ("https://n/", "urn:a:b"),
+}
+addRows(SameNode, SAME, SameNode.check)
+addRows(DifferentNodes, DIFFERENT, DifferentNodes.check)
+addRows(NoNodeID, NONE, NoNodeID.check)
