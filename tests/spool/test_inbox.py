@@ -79,6 +79,18 @@ class Arrivals(SpoolCase):
         line.close()
         self.assertEqual(contents(self.inbox), [b"one", b"two"])
 
+    def test_writeThatFailsInAnyWayLeavesNoGap(self):
+        def failOnce(*arguments):
+            patch.restore()
+            raise MemoryError
+
+        patch = self.patch(os, "pwrite", failOnce)
+        line = greet(self.caller())
+        line.say(V4.segment(0, bytes(3 * 2**20)))
+        line.expect(V4.refuse(0, 3))
+        self.assertEqual((names(self.partial), names(self.inbox)), ([], []))
+        self.assertEqual(len(self.flushLoggedErrors(MemoryError)), 1)
+
     def test_missingInboxRefusesUntilItIsBack(self):
         line = greet(self.caller())
         self.inbox.rmdir()

@@ -2,7 +2,10 @@
 
 import os
 import socket
+import sys
+import time
 from contextlib import chdir
+from unittest import skipUnless
 
 from ..support.octets import V3, V4
 from .peers import accept, greet, greetV3, readBundle, readSegment
@@ -157,7 +160,9 @@ class Choice(SpoolCase):
         self.assertEqual(len(self.lines("sent outbox/far/")), len(odd))
         self.assertEqual([line for line in self.log if not line.isprintable()], [])
 
+    @skipUnless(sys.platform == "linux", "only Linux has leases")
     def test_fileWaitsWhileItIsOpenForWriting(self):
+        self.patch(time, "time", lambda now=time.time: now() + 61)
         line = greet(self.dialled())
         with open(self.outbox / "slow", "wb", buffering=0) as file:
             file.write(b"first half, ")
@@ -165,12 +170,10 @@ class Choice(SpoolCase):
             self.assertEqual(accept(line), [b"other"])
             self.network.wait(30)
             self.assertEqual(line.rest(), b"")
+            self.assertEqual(len(self.lines("outbox/far/slow: not sent yet")), 1)
             file.write(b"second half")
         self.network.wait(1)
         self.assertEqual(accept(line), [b"first half, second half"])
-
-    if not os.path.exists("/proc/sys/fs/leases-enable"):
-        test_fileWaitsWhileItIsOpenForWriting.skip = "only Linux has leases"
 
     def test_outboxThatWasRemovedWorksOnceItIsBack(self):
         line = greet(self.dialled())

@@ -2,6 +2,8 @@
 
 import os
 
+from tcpcl_tw.daemon import sink
+
 from ..support.octets import END, START, V3, V4
 from ..support.simulated import ADDRESS
 from .peers import begin, deliver, greet, greetV3
@@ -133,6 +135,16 @@ class Waiting(QuotaCase):
         self.network.wait(5)
         self.empty(self.inbox)
         self.assertEqual(contents(self.inbox), [b"one"])
+
+    def test_onlyCopiesFillOnlySoMuchMemory(self):
+        self.patch(sink, "_MOST_STRANDED", 250_000)
+        self.full(quota=10**6)
+        line = greetV3(self.caller(), flags=0)
+        line.say(*(V3.segment(bytes([n]) * 100_000) for n in range(3)))
+        line.script.transport.cut()
+        self.until(lambda: self.lines("refused a bundle: No Resources"))
+        self.empty(self.inbox)
+        self.assertEqual([bundle[0] for bundle in contents(self.inbox)], [0, 1])
 
     def test_onlyCopyThatStillHasNoRoomIsReportedOnStopping(self):
         self.full()
