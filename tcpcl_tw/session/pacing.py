@@ -3,7 +3,8 @@
 from math import inf
 
 _FIRST_WINDOW = 16 * 2**10
-_LEAST_WINDOW = 8 * 2**10
+_LEAST_WINDOW = 2 * 2**10
+_LEAST_CROWDED_WINDOW = 8 * 2**10
 _LARGEST_SEGMENT = 2**20
 _SEGMENTS_PER_WINDOW = 8
 _FASTEST_GROWTH = 8
@@ -70,7 +71,9 @@ class Window:
             return
         began, end, octets = self._flight
         took = max(now - began, 1e-6)
-        path = min(took, _CROWDED_ROUND_TRIP) if self.crowdedAt > began else took
+        path, least = took, _LEAST_WINDOW
+        if self.crowdedAt > began:
+            path, least = min(took, _CROWDED_ROUND_TRIP), _LEAST_CROWDED_WINDOW
         if self._roundTrip is None:
             self._roundTrip = path
         if self.acked < end:
@@ -81,11 +84,11 @@ class Window:
         fitting = int(octets * min(horizon / took, _FASTEST_GROWTH))
         if took <= horizon:
             self.size = max(self.size, fitting)
-        elif fitting > _LEAST_WINDOW:
+        elif fitting > least:
             self.size = fitting
         else:
             # So little cannot be a queue: the path itself has become slower.
-            self.size, self._roundTrip = _LEAST_WINDOW, path
+            self.size, self._roundTrip = least, path
 
 
 class RateLimit:

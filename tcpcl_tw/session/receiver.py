@@ -137,8 +137,9 @@ class Receiver:
         self._open, self._id, self._refused = True, segment.transfer, None
         self._size = self._acked = 0
         if session.ending and self._acks and not self._dialect.hasTransferIDs:
-            # A row of nameless refusals would be ambiguous, and our goodbye says it all.
-            self.deaf = True
+            # A row of nameless refusals would be ambiguous, and our goodbye says it all. But that
+            # waits for our own transfers, and so may the peer's: until then, take what comes.
+            self.deaf = self.deaf or session.sender.idle
         self._acking = self._acks and not self.deaf
         if self.deaf:
             return
@@ -146,7 +147,7 @@ class Receiver:
             raise ProtocolViolation("the peer sent a bundle the wrong way on a one-way session")
         reception = self._reception = Reception(self, total)
         # Where there are no acks the peer counts the bundle as sent, so it is taken even then.
-        if session.ending and self._acks:
+        if session.ending and self._acks and self._dialect.hasTransferIDs:
             self.refuse(reception, Refusal(RefusalReason.SESSION_TERMINATING))
         elif self._admit(reception, segment):
             self._introduce(reception, segment.items)
