@@ -8,6 +8,7 @@ from zope.interface import implementer
 
 from tcpcl_tw.interfaces import IBundleSink
 
+from ..support.octets import V3, V4
 from ..support.simulated import ADDRESS, SimulatedCase
 
 ALL = ("v4", "v3", "v4-draft13", "v4-draft02", "v2")
@@ -190,3 +191,11 @@ class ScriptCase(_Case):
         self.assertTrue(self.peer.closed)
         self.assertFalse(self.peer.wasReset)
         return self.failure(self.session.whenEnded(), kind)
+
+
+class V4Case(ScriptCase):
+    theirOpening = V4.HEADER + V4.init()
+
+
+class V3Case(ScriptCase):
+    theirOpening = V3.header()

@@ -1,6 +1,7 @@
 """pyd3tn exchanges bundles with our daemon, over TCPCL v3 and MTCP."""
 
 import asyncio
+import logging
 from concurrent.futures import ThreadPoolExecutor
 
 from pyd3tn.bundle7 import Bundle, serialize_bundle7
@@ -63,6 +64,8 @@ class Pyd3tn(ProcessCase):
 
     def serve(self, answers):
         """Run pyd3tn's server in a thread until the test ends."""
+        # It logs a traceback at our v4 header.
+        self.patch(logging.getLogger("pyd3tn.tcpcl"), "disabled", True)
         server, loop = Server(answers), asyncio.new_event_loop()
         loop.run_until_complete(server.start())
         thread = ThreadPoolExecutor(1)

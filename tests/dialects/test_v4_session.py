@@ -18,7 +18,7 @@ from tcpcl_tw.errors import (
 from ..support.agents import PLUGINS
 from ..support.octets import END, START, V4
 from ..support.simulated import ADDRESS
-from .cases import RFC_LAYOUT, ScriptCase, inBothRoles, literal
+from .cases import RFC_LAYOUT, V4Case, inBothRoles, literal
 
 HEADER = literal("64746e21 04 00")
 OUR_INIT = literal("07 001e 0000000001000000 0000000400000000 0007", b"ipn:1.0", "00000000")
@@ -32,9 +32,8 @@ GOODBYE_CODES = {
 }
 
 
-class V4Case(ScriptCase):
-    theirOpening = V4.HEADER + V4.init()
-
+@inBothRoles(V4Case, *RFC_LAYOUT)
+class Opening:
     def negotiate(self, init, settings=None):
         """Exchange headers, and say this in place of a SESS_INIT."""
         self.connect(settings)
@@ -47,9 +46,6 @@ class V4Case(ScriptCase):
         self.assertEqual(self.agent.established, [])
         return str(self.expectClose(NegotiationFailed, "05 00 04"))
 
-
-@inBothRoles(V4Case, *RFC_LAYOUT)
-class Opening:
     def test_callerSpeaksFirstAtEachStep(self):
         self.connect()
         self.expect(HEADER if self.weDial else b"")

@@ -11,8 +11,7 @@ from tcpcl_tw.errors import (
 )
 
 from ..support.octets import END, START, V4, uint
-from .cases import RFC_LAYOUT, inBothRoles, literal, streamTo
-from .test_v4_session import V4Case
+from .cases import RFC_LAYOUT, V4Case, inBothRoles, literal, streamTo
 
 CODES = {
     "v4": {
