@@ -9,6 +9,7 @@ from OpenSSL import SSL, crypto
 from twisted.logger import Logger
 
 from .._settings import Settings
+from .._text import describeError
 from ..errors import ConfigurationError
 from ..nodeid import sameNode
 from .claims import Claims
@@ -60,11 +61,12 @@ class Credentials:
         if files.cert:
             nodeID = self._present(files.cert, list(contexts.values()))
         trust = Trust(files.ca, files.crl)
+        keyLog = _KeyLog(path) if (path := os.environ.get("SSLKEYLOGFILE")) else None
         for context in contexts.values():
             trust.install(context)
+            if keyLog:
+                context.set_keylog_callback(keyLog.append)
         self._contexts, self.trust, self.nodeID = contexts, trust, nodeID
-        if keyLog := os.environ.get("SSLKEYLOGFILE"):
-            _log.warn("SSLKEYLOGFILE is set: TLS secrets go to {path}", path=keyLog)
 
     def _present(self, path: Path, contexts: list[SSL.Context]) -> str | None:
         ours, issuers, key = readIdentity(path, self._files.key or path, self._files.passphrase)
@@ -107,14 +109,23 @@ def _newContext(minimum: int) -> SSL.Context:
     context.clear_mode(_PARTIAL_WRITES)
     # Else OpenSSL would send the root along, out of the CAs that we trust.
     context.set_mode(_NO_AUTO_CHAIN)
-    if keyLog := os.environ.get("SSLKEYLOGFILE"):
-        context.set_keylog_callback(lambda _, line: _appendSecret(keyLog, line + b"\n"))
     return context
 
 
-def _appendSecret(path: str, line: bytes) -> None:
-    try:
-        with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(line)
-    except OSError as error:
-        _log.warn("cannot write to SSLKEYLOGFILE: {error}", error=error)
+class _KeyLog:
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._complained = False
+        _log.warn("SSLKEYLOGFILE is set: TLS secrets go to {path}", path=path)
+
+    def append(self, _: SSL.Connection, line: bytes) -> None:
+        try:
+            with open(
+                os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "wb"
+            ) as file:
+                file.write(line + b"\n")
+        except OSError as error:
+            # Any caller can bring us here, and must not be able to fill the log.
+            if not self._complained:
+                _log.warn("cannot write to SSLKEYLOGFILE: {why}", why=describeError(error))
+            self._complained = True

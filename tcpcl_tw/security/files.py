@@ -73,11 +73,13 @@ def _readKey(path: Path, passphraseFile: Path | None) -> PrivateKeyTypes:
                     raise ConfigurationError(
                         f"the key in {path} is encrypted: set key-passphrase-file"
                     ) from None
-            for passphrase in _readPassphrases(passphraseFile):
+            passphrases = _readPassphrases(passphraseFile)
+            for passphrase in passphrases:
                 with suppress(TypeError, ValueError):
                     return load(octets, passphrase)
+            hint = "" if b"".join(passphrases).isascii() else " (is it saved as UTF-8?)"
             raise ConfigurationError(
-                f"the passphrase in {passphraseFile} does not open the key in {path}"
+                f"the passphrase in {passphraseFile} does not open the key in {path}{hint}"
             )
 
         return loadKey
@@ -116,6 +118,9 @@ def _read(
         # The text around a block may be in any code page.
         text = octets.decode("latin-1")
     blocks = list(_BLOCK.finditer(text))
+    if text.count("-----END ") > len(blocks):
+        # Passing over a block that has lost its first line could drop a revocation unseen.
+        raise ConfigurationError(f"{path} holds a damaged block, with an END but no BEGIN line")
     try:
         if not blocks:
             return [der(octets)]
@@ -131,4 +136,6 @@ def _read(
 
 def _tidy(block: str) -> bytes:
     """Undo the indenting and padding that mail and editors add."""
-    return "\n".join(line.strip() for line in block.splitlines()).encode("ascii")
+    text = "\n".join(filter(None, map(str.strip, block.splitlines())))
+    # The one empty line that belongs there ends the headers of an encrypted key.
+    return re.sub(r"(?m)^DEK-Info:.*\n", r"\g<0>\n", text).encode("ascii")

@@ -121,6 +121,8 @@ class PolicyCase(Files, TestCase):
         self.addCleanup(cla.stopService)
         context = self.context(holder, server=dialling)
         if dialling:
+            # Written after a close of ours, tickets would bring a reset that hides our answer.
+            context.num_tickets = 0
             listener = Listener(self)
             cla.connect(listener.address, settings).addErrback(lambda _: None)
             return await self.inThread(lambda: converse(listener.accept(), context))

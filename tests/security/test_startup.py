@@ -1,0 +1,162 @@
+"""Files in the shapes that people have them work, and those that cannot work are reported."""
+
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import (
+    BestAvailableEncryption,
+    Encoding,
+    NoEncryption,
+    PrivateFormat,
+)
+
+from tcpcl_tw.errors import AuthenticationFailed, ConfigurationError
+
+from ..support.octets import V4
+from ..support.simulated import ADDRESS
+from . import pki
+from .pki import FUTURE, MIDDLE, PAST, ROOT, STRANGER, THEM, US, dns, eid, node, pem, uri
+from .rig import SecureCase, addRows
+
+REVOKED = node(eid("ipn:2.0"))
+LIST = ROOT.revoking(REVOKED)
+BELOW = node(eid("ipn:1.0"), issuer=MIDDLE)
+PLAIN = {"cert": US.certPEM, "key": US.keyPEM, "ca": ROOT.certPEM, "crl": pem(LIST)}
+PASSPHRASE = "s\xe9same ouvre"
+
+
+def key(encoding=Encoding.PEM, form=PrivateFormat.PKCS8, passphrase=None):
+    how = BestAvailableEncryption(passphrase.encode()) if passphrase else NoEncryption()
+    return US.key.private_bytes(encoding, form, how)
+
+
+def each(change, encoding="utf-8"):
+    return {name: change(text.decode()).encode(encoding) for name, text in PLAIN.items()}
+
+
+def locked(passphraseFile, **how):
+    return {"key": key(**{"passphrase": PASSPHRASE, **how}), "key-passphrase-file": passphraseFile}
+
+
+def holding(holder):
+    return {"cert": holder.certPEM, "key": holder.keyPEM}
+
+
+SHAPES = {
+    "pem": {},
+    "der": {
+        "cert": US.certificate.public_bytes(Encoding.DER),
+        "key": key(Encoding.DER),
+        "ca": ROOT.certificate.public_bytes(Encoding.DER),
+        "crl": LIST.public_bytes(Encoding.DER),
+    },
+    "chainInOneFile": holding(BELOW.presenting(MIDDLE)),
+    "chainRootFirst": {"cert": ROOT.certPEM + MIDDLE.certPEM + BELOW.certPEM, "key": BELOW.keyPEM},
+    "keyThenCertificate": {"cert": US.keyPEM + US.certPEM, "key": None},
+    "certificateThenKey": {"cert": US.certPEM.rstrip() + US.keyPEM, "key": None},
+    "severalCAsInOneFile": {"ca": STRANGER.certPEM + ROOT.certPEM + ROOT.certPEM},
+    "anExpiredCABesideOurs": {"ca": pki.authority("old", valid=PAST).certPEM + ROOT.certPEM},
+    "caAndListInOneFile": dict.fromkeys(("ca", "crl"), ROOT.certPEM + pem(LIST)),
+    "crlf": each(lambda text: text.replace("\n", "\r\n")),
+    "crlfConvertedTwice": each(lambda text: text.replace("\n", "\r\r\n")),
+    "textAroundTheBlock": each(lambda text: f"Issuer: M\xfcller\n{text}end\n", "cp1252"),
+    "byteOrderMark": each(str, "utf-8-sig"),
+    "utf16": each(str, "utf-16"),
+    "indented": each(lambda text: text.replace("\n", " \n\t  ")),
+    "onOneLine": each(lambda text: text.replace("\n", " ")),
+    "traditionalKeyBehindItsParameters": {
+        "key": b"-----BEGIN EC PARAMETERS-----\nBggqhkjOPQMBBw==\n-----END EC PARAMETERS-----\n"
+        + key(form=PrivateFormat.TraditionalOpenSSL)
+    },
+    "encryptedKey": locked(PASSPHRASE.encode()),
+    "encryptedKeyInDER": locked(PASSPHRASE.encode(), encoding=Encoding.DER),
+    "encryptedTraditionalKey": locked(PASSPHRASE.encode(), form=PrivateFormat.TraditionalOpenSSL),
+    "passphraseFromWindows": locked(f"{PASSPHRASE} \r\nnot this line\r\n".encode("utf-16")),
+    "passphraseThatEndsInABlank": locked(b"sesame \n", passphrase="sesame "),
+    "passphraseThatIsNotNeeded": {"key-passphrase-file": b"sesame\n"},
+}
+MISTAKES = {
+    "aKeyThatDoesNotFit": ({"key": THEM.keyPEM}, "the key in {key} does not fit"),
+    "anExpiredCertificate": (holding(node(eid("ipn:1.0"), valid=PAST)), "{cert} expired on"),
+    "aCertificateOfTheFuture": (holding(node(eid("ipn:1.0"), valid=FUTURE)), "not valid until"),
+    "aCertificateOfAnotherNode": (
+        holding(THEM),
+        "{cert} does not name our Node ID ipn:1.0: it holds Node ID ipn:2.0",
+    ),
+    "aCertificateOfNoNode": (holding(node(dns("a.example"))), "does not name our Node ID"),
+    "aShortKey": (
+        holding(node(eid("ipn:1.0"), key=rsa.generate_private_key(65537, 1024))),
+        "cannot use {cert} and its key: ee key too small",
+    ),
+    "noKey": ({"key": None}, "{cert} holds no private key, only: CERTIFICATE"),
+    "swappedFiles": ({"cert": US.keyPEM, "key": US.certPEM}, "{cert} holds no certificate, only"),
+    "anEmptyFile": ({"cert": b""}, "{cert} holds no certificate"),
+    "anotherKindOfFile": ({"ca": bytes(range(256))}, "{ca} holds no certificate, in PEM or DER"),
+    "aSecondCACutShort": ({"ca": ROOT.certPEM + STRANGER.certPEM[:200]}, "{ca} holds a damaged"),
+    "aSecondListWithoutItsFirstLine": (
+        {"crl": pem(LIST) + pem(MIDDLE.revoking())[5:]},
+        "{crl} holds a damaged",
+    ),
+    "noPassphrase": ({"key": key(passphrase="a")}, "{key} is encrypted: set key-passphrase-file"),
+    "aWrongPassphrase": (locked(b"barley\n"), "does not open the key in {key}"),
+    "aPassphraseInACodePage": (locked(PASSPHRASE.encode("cp1252")), "is it saved as UTF-8?"),
+    "anEmptyPassphrase": (locked(b""), "does not open the key in {key}"),
+    "anExpiredCA": ({"ca": pki.authority("old", valid=PAST).certPEM}, "every CA in {ca} has exp"),
+    "anExpiredList": ({"crl": pem(ROOT.revoking(valid=PAST))}, "{crl} expired on"),
+    "aListOfTheFuture": ({"crl": pem(ROOT.revoking(valid=FUTURE))}, "{crl} is not valid until"),
+    "aListOfANamesake": ({"crl": pem(pki.authority("root").revoking())}, "not signed by our CA"),
+    "aListenerWithoutACertificate": ({"cert": None, "key": None}, "needs a cert"),
+    "noCA": ({"ca": None, "crl": None}, "needs a ca"),
+    "aKeyAlone": ({"cert": None, "ca": None, "crl": None}, "a key needs its cert"),
+}
+
+
+class FileCase(SecureCase):
+    def write(self, contents):
+        return {name: self.save(octets) for name, octets in contents.items() if octets is not None}
+
+
+class Shapes(FileCase):
+    def check(self, contents):
+        self.listen(self.write(PLAIN | contents))
+        self.assertEqual(self.caller().heard(), V4.init(b"ipn:1.0"))
+        self.assertAdmitted()
+        self.caller(REVOKED)
+        self.assertTurnedAway(AuthenticationFailed, "is revoked")
+
+
+class Mistakes(FileCase):
+    def complaint(self, settings):
+        with self.assertRaises(ConfigurationError) as caught:
+            self.start(settings).validate(ADDRESS, listening=True)
+        return str(caught.exception)
+
+    def check(self, contents, words):
+        files = self.write(PLAIN | contents)
+        self.assertIn(words.format_map(files), self.complaint(files))
+
+    def test_aFolder(self):
+        self.assertIn("Is a directory", self.complaint({"ca": self.save(b"").parent}))
+
+    def test_aHugeFileIsNotReadWhole(self):
+        path = self.save(b"")
+        with path.open("wb") as file:
+            file.truncate(2**27)
+        self.assertIn("over 64 MiB", self.complaint({"ca": path}))
+
+
+class OurNodeID(SecureCase):
+    def test_isTakenFromTheCertificate(self):
+        holder = node(uri("ipn:8.0"), eid("ipn:7.7"), eid("dtn://base/"), eid("ipn:7.0"))
+        self.listen(self.secure({"node-id": None}, holder))
+        self.assertEqual(self.caller().heard(), V4.init(b"dtn://base/"))
+
+    def test_mayBeAnyOfTheCertificates(self):
+        self.listen(self.secure(holder=node(eid("dtn://base/"), eid("ipn:0.1.0"))))
+        self.assertEqual(self.caller().heard(), V4.init(b"ipn:1.0"))
+
+    def test_mayBeMissingWithAWarningWhereHostsAreAuthenticated(self):
+        self.start(self.secure({"authenticate": "host"}, node(dns("a.example"))))
+        self.assertIn("does not name our Node ID ipn:1.0", self.log[0])
+
+
+addRows(Shapes, {name: (contents,) for name, contents in SHAPES.items()}, Shapes.check)
+addRows(Mistakes, MISTAKES, Mistakes.check)
