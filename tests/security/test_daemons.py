@@ -1,0 +1,118 @@
+"""Real daemons under TLS: who collects an outbox, SIGHUP, and the manual's examples."""
+
+import signal
+import ssl
+import sys
+
+from ..support.manual import ENVIRONMENT, block
+from ..support.octets import V4
+from ..support.processes import ROOT as CHECKOUT
+from ..support.processes import TWISTD, Daemon, ProcessCase, asFlags, run
+from ..support.sockets import call
+from .pki import ROOT, THEM, eid, node, pem
+from .rig import CONTACT_FAILURE, Files
+
+PAGE = "docs/security.md"
+
+
+class OneDaemon(Files, ProcessCase):
+    def caller(self, daemon, holder):
+        line = call(self, daemon.ports[0])
+        line.say(V4.TLS_HEADER)
+        line.expect(V4.TLS_HEADER)
+        line.socket = self.context(holder, server=False).wrap_socket(line.socket)
+        self.addCleanup(line.socket.close)
+        line.say(V4.init(b"ipn:2.0", keepalive=0))
+        return line
+
+    def admitted(self, daemon, holder):
+        line = self.caller(daemon, holder)
+        line.expect(V4.init(b"ipn:1.0"))
+        return line
+
+    def test_onlyAProvenCallerCollectsTheOutbox(self):
+        settings = self.secure({"client-cert": "optional", "peer": "rover,expect=ipn:2.0"})
+        daemon = self.daemon("base", *asFlags(settings))
+        daemon.post("rover", "orders", b"for the rover")
+        self.caller(daemon, node(eid("ipn:9.0"))).expect(CONTACT_FAILURE)
+        pretender = self.admitted(daemon, None)
+        daemon.logs("not sending outbox/rover, since the Node ID is only claimed")
+        rover = self.admitted(daemon, THEM)
+        heard = b""
+        while not heard.endswith(b"for the rover"):
+            heard += rover.read(1) or self.fail(daemon.log)
+        rover.say(V4.ack(0, 13))
+        daemon.emptied("rover")
+        pretender.say(V4.term())
+        self.assertEqual(pretender.rest(), V4.term(reply=True))
+
+    def test_sighupReloadsAndDropsNoSession(self):
+        files = self.secure({"crl": self.save(pem(ROOT.revoking()))})
+        daemon = self.daemon("base", *asFlags(files))
+        earlier = self.admitted(daemon, THEM)
+
+        renewed = node(eid("ipn:1.0"))
+        files["cert"].write_bytes(renewed.certPEM)
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.logs("reload failed: the key in .* does not fit .* stay in force")
+        before = self.admitted(daemon, THEM).socket.getpeercert()
+        self.assertEqual(before, earlier.socket.getpeercert())
+
+        files["key"].write_bytes(renewed.keyPEM)
+        files["crl"].write_bytes(pem(ROOT.revoking(THEM)))
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.logs("reloaded certificates")
+        after = self.admitted(daemon, node(eid("ipn:2.0"))).socket.getpeercert()
+        self.assertEqual(int(after["serialNumber"], 16), renewed.certificate.serial_number)
+        self.assertRaises((ssl.SSLError, ConnectionError), self.admitted, daemon, THEM)
+        daemon.logs("is revoked")
+
+        earlier.say(V4.segment(0, b"bundle"))
+        earlier.expect(V4.ack(0, 6))
+
+    def test_aBadFileStopsTheStartWithOneLine(self):
+        flags = asFlags(self.secure({"node-id": "ipn:9.0", "listen": "127.0.0.1:0"}))
+        result = run(*TWISTD, *flags, cwd=self.folder)
+        self.assertNotEqual(result.returncode, 0)
+        (line,) = (result.stdout + result.stderr).splitlines()
+        self.assertIn("does not name our Node ID ipn:9.0", line)
+
+
+class Manual(ProcessCase):
+    def example(self, holding):
+        """On a port of this test's own."""
+        return block(PAGE, "sh", holding).replace(":4556", f":{self.port}")
+
+    def shell(self, holding, **variables):
+        how = {"cwd": self.folder, "env": ENVIRONMENT | variables}
+        result = run("sh", "-ec", self.example(holding), **how)
+        self.assertEqual(result.returncode, 0, result.stderr)
+        return result.stdout
+
+    def test_theExamplesOfThePage(self):
+        self.port = self.reservePort()
+        self.assertRegex(self.shell("tcpcl cert ca"), r"proves Node IDs +ipn:2.0")
+        self.shell("tcpcl cert crl --out")
+        command = ["sh", "-c", "exec " + self.example("twistd -n")]
+        how = {"cwd": self.folder, "env": ENVIRONMENT}
+        base = Daemon(command, self.folder / "log", self.folder / "spool", **how)
+        self.addCleanup(base.kill)
+        base.logs("ready, with the spool")
+        self.shell("tcpcl send")
+        self.assertEqual(len(base.received(1)), 1)
+        self.assertIn("from ipn:2.0 (authenticated)", base.logs("received inbox.*")[0])
+
+        self.shell("kill -HUP")
+        base.logs("reloaded certificates")
+        again = run("sh", "-ec", self.example("tcpcl send"), **how)
+        self.assertEqual(again.returncode, 1)
+        base.logs("is revoked")
+
+    def test_theDemoMovesABundleAndCleansUp(self):
+        environment = ENVIRONMENT | {"TMPDIR": str(self.folder)}
+        demo = CHECKOUT / "docs/examples/demo.py"
+        result = run(sys.executable, demo, cwd=self.folder, env=environment)
+        self.assertEqual((result.returncode, result.stderr), (0, ""))
+        self.assertRegex(result.stdout, r"base: received .* from ipn:2.0 \(authenticated\)")
+        self.assertRegex(result.stdout, r"rover: .* ipn:1.0 \(authenticated\) .*TLSv1.3")
+        self.assertEqual(list(self.folder.iterdir()), [])
