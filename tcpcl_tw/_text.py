@@ -1,6 +1,7 @@
 """Turning values into text for people, and people's files into text."""
 
 import codecs
+import ipaddress
 import os
 
 from twisted.internet.address import IPv4Address, IPv6Address, UNIXAddress
@@ -18,7 +19,10 @@ def printable(text: str, limit: int = 200) -> str:
 def hostOf(address: IAddress | None) -> str | None:
     """The IP address, if there is one."""
     if isinstance(address, IPv4Address | IPv6Address):
-        return address.host.removeprefix("::ffff:") if "." in address.host else address.host
+        mapped = (
+            address.host.startswith("::ffff:") and ipaddress.IPv6Address(address.host).ipv4_mapped
+        )
+        return str(mapped or address.host)
     return None
 
 

@@ -1,6 +1,8 @@
 """Turns an ADDRESS into an endpoint."""
 
+import os
 import re
+import socket
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Any
@@ -28,7 +30,7 @@ class Destination:
 
 
 def destination(reactor: Any, address: str, timeout: float) -> Destination:
-    if split := _split(address):
+    if split := splitAddress(address):
         host, port = split
         if not port:
             raise ConfigurationError(f"cannot dial {address!r}: there is no port 0")
@@ -45,17 +47,19 @@ def destination(reactor: Any, address: str, timeout: float) -> Destination:
 
 
 def listeningEndpoint(reactor: Any, address: str) -> IStreamServerEndpoint:
-    if split := _split(address):
+    if split := splitAddress(address):
         host, port = split
         kind = (
             endpoints.TCP6ServerEndpoint if _ipVersion(host) == 6 else endpoints.TCP4ServerEndpoint
         )
         return kind(reactor, port, _BACKLOG, host)
     endpoint: IStreamServerEndpoint = _fromString(endpoints.serverFromString, reactor, address)
+    if isinstance(endpoint, endpoints.AdoptedStreamServerEndpoint):
+        _checkInherited(endpoint)
     return endpoint
 
 
-def _split(address: str) -> tuple[str, int] | None:
+def splitAddress(address: str) -> tuple[str, int] | None:
     if not isinstance(address, str):
         raise ConfigurationError(f"{address!r} is no address: {_FORMS}")
     if _ipVersion(address):
@@ -76,6 +80,19 @@ def _split(address: str) -> tuple[str, int] | None:
 def _checkPort(address: str, port: int) -> None:
     if not 0 <= port <= 0xFFFF:
         raise ConfigurationError(f"{address!r} is no address: a port is 0 to 65535")
+
+
+def _checkInherited(endpoint: endpoints.AdoptedStreamServerEndpoint) -> None:
+    try:
+        with socket.socket(fileno=os.dup(endpoint.fileno)) as inherited:
+            family = inherited.family
+    except OSError as error:
+        raise ConfigurationError(f"systemd passed no socket: {describeError(error)}") from None
+    if family == socket.AF_UNIX:
+        # Twisted would open it to everyone, and remove it on the way out.
+        raise ConfigurationError("a Unix socket cannot be inherited: listen on unix:PATH")
+    if family != endpoint.addressFamily:
+        raise ConfigurationError(f"the socket needs domain={family.name.removeprefix('AF_')}")
 
 
 def _encodable(host: str) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._settings import TABLE, Place, Settings, User, unknown
-from ..cla.address import _split as splitAddress
+from ..cla.address import splitAddress
 from ..errors import ConfigurationError
 from ..interfaces import ICLASession
 from ..nodeid import sameNode
