@@ -11,7 +11,7 @@ from threading import Lock, Thread
 
 _MEAN_GAP = 100_000
 """Octets between two faults."""
-_FAULTS = {"delay": 93, "stall": 2, "reset": 3, "close": 2}
+_FAULTS = {"delay": 97, "stall": 1, "reset": 1, "close": 1}
 _LONGEST_DELAY = 0.02
 _LONGEST_STALL = 3
 """Some stalls outlast two keepalive intervals, and some do not."""

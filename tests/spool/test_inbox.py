@@ -86,8 +86,9 @@ class Arrivals(SpoolCase):
 
         patch = self.patch(os, "pwrite", failOnce)
         line = greet(self.caller())
-        line.say(V4.segment(0, bytes(3 * 2**20)))
-        line.expect(V4.refuse(0, 3))
+        line.say(V4.segment(0, bytes(2**20), START))
+        line.say(V4.segment(0, b"the rest", END))
+        line.expect(V4.ack(0, 2**20, START), V4.refuse(0, 3))
         self.assertEqual((names(self.partial), names(self.inbox)), ([], []))
         self.assertEqual(len(self.flushLoggedErrors(MemoryError)), 1)
 
