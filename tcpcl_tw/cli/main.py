@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from .._flags import Parser
 from .._text import describeError
 from ..errors import CLAError, ConfigurationError
-from . import report
+from . import cert, probe, report, send, status
 
 _EXAMPLES = """\
 An ADDRESS is host, host:port, [IPv6]:port or a Twisted endpoint such as unix:/path.
@@ -48,9 +48,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> Parser:
-    # These take long enough to load for a Ctrl-C to land in them.
-    from . import cert, probe, send, status
-
     parser = Parser(prog="tcpcl", description="Talk to DTN nodes over TCPCL.", epilog=_EXAMPLES)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for command in (send, probe, status, cert):

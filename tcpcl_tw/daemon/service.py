@@ -123,7 +123,9 @@ class Daemon(Service):
         _log.info("stopping; running transfers may finish")
         await DeferredList([maybeDeferred(cla.stopService) for cla in self._clas.values()])
         self._ticker.stop()
-        await DeferredList([maybeDeferred(port.stopListening) for port in self._ports])
+        # Somebody may have removed a socket's file already.
+        closing = [maybeDeferred(port.stopListening) for port in self._ports]
+        await DeferredList(closing, consumeErrors=True)
         await self._disk.stop()
         self._spool.close()
 

@@ -3,10 +3,14 @@
 import os
 import socket
 import stat
+from contextlib import redirect_stdout
 from http.client import HTTPConnection
 from importlib.metadata import version
+from io import StringIO
 
 from prometheus_client.parser import text_string_to_metric_families
+
+from tcpcl_tw.cli.main import main
 
 from ..support.octets import START, V4, uint
 from ..support.processes import BIN, PATIENCE, TWISTD, run
@@ -16,9 +20,9 @@ from .case import BUNDLE, HOSTILE, OperatorCase, rows
 
 class Status(OperatorCase):
     def text(self, daemon):
-        result = self.tcpcl("status", "--spool", daemon.spool)
-        self.assertEqual((result.returncode, result.stderr), (0, ""))
-        return result.stdout
+        with redirect_stdout(StringIO()) as shown:
+            self.assertEqual(main(["status", "--spool", str(daemon.spool)]), 0)
+        return shown.getvalue()
 
     def test_peerThatIsDown(self):
         down = f"down=127.0.0.1:{self.reservePort()},redial-min=1h,redial-max=1h"
@@ -177,9 +181,6 @@ class Metrics(OperatorCase):
 @rows(
     {
         "tcpcl": ("tcpcl",),
-        "send": ("tcpcl", "send"),
-        "probe": ("tcpcl", "probe"),
-        "status": ("tcpcl", "status"),
         "twistd": ("twistd", "tcpcl"),
         "twist": ("twist", "tcpcl"),
     }
@@ -192,3 +193,9 @@ class HelpAndVersion(OperatorCase):
         shown = run(BIN / program, *words, "--version", cwd=self.folder)
         self.assertEqual((shown.returncode, shown.stdout), (0, f"tcpcl-tw {version('tcpcl-tw')}\n"))
         self.assertEqual(list(self.folder.iterdir()), [])
+
+    def test_subcommands(self):
+        for command in ("send", "probe", "status"):
+            with redirect_stdout(StringIO()) as shown:
+                self.assertEqual(self.assertRaises(SystemExit, main, [command, "-h"]).code, 0)
+            self.assertIn(f"\nexamples:\n  tcpcl {command}", shown.getvalue())

@@ -72,16 +72,6 @@ class ToADaemon(OperatorCase):
         self.assertOneLine(result, 0, r"a.txt does not look like a bundle \(nor do 1 more\)")
         self.assertEqual(daemon.received(3), [BUNDLE, b"hello", b"\x9f"])
 
-    def test_takesNothingFromAPeerThatHasBundlesForIt(self):
-        daemon = self.daemon("spool", "--peer", "us,expect=ipn:5.0,trust-unauthenticated")
-        waiting = daemon.post("us", "waiting", b"precious")
-        daemon.until(lambda: daemon.status()["peers"][0]["queue"]["bundles"])
-        slow = ("--rate-limit", "100kB", self.write("one", BUNDLE * 2000))
-        result = self.tcpcl("send", "--node-id", "ipn:5.0", daemon.address, *slow)
-        self.assertEqual(result.returncode, 0)
-        daemon.logs("session ended")
-        self.assertEqual(waiting.read_bytes(), b"precious")
-
     def test_outputThatNobodyTakesStopsNothing(self):
         daemon, bundle = self.daemon("spool"), self.write("one")
         reading, broken = os.pipe()
@@ -124,6 +114,11 @@ class ToAScriptedPeer(OperatorCase):
         line.expect(V4.term())
         line.socket.close()
         self.assertOneLine(self.finish(process), 1, "one was not delivered: .*Not Acceptable")
+
+    def test_bundleFromThePeerIsRefusedSoThatItKeepsIt(self):
+        _, line = self.sending()
+        line.say(V4.segment(0, b"precious"))
+        line.expect(V4.refuse(0, 2))
 
     def test_closeBeforeTheAck(self):
         process, line = self.sending()

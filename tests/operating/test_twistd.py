@@ -3,6 +3,7 @@
 import os
 import pwd
 import re
+import shutil
 import signal
 import unittest
 from contextlib import closing
@@ -30,6 +31,12 @@ class Signals(OperatorCase):
         daemon.until(lambda: daemon.process.poll() is not None)
         self.assertIn(daemon.process.returncode, (0, -signal.SIGINT))
         self.assertEqual(daemon.received(1), [b"abcdef"])
+
+    def test_stopsThoughItsSpoolIsGone(self):
+        daemon = self.daemon("spool")
+        shutil.rmtree(daemon.spool)
+        self.assertEqual(daemon.stop(), -signal.SIGTERM)
+        self.assertNotIn("Unhandled", daemon.log)
 
     def test_sighupDropsNoSession(self):
         daemon = self.daemon("spool")
