@@ -3,6 +3,7 @@
 import re
 
 from ..support.manual import block
+from ..support.processes import ROOT
 
 PAGE = "docs/interop.md"
 
@@ -15,3 +16,10 @@ def shown(name, language="toml"):
 def onLoopback(text, ports):
     """Move each address to a port of 127.0.0.1. `ports` has to name them all."""
     return re.sub(r'address = "(.*?)"', lambda m: f'address = "127.0.0.1:{ports[m[1]]}"', text)
+
+
+def flags(peer, row):
+    """From a row of a peer's table: our flags for when it dials, and for when we do."""
+    _, section = (ROOT / PAGE).read_text().split(f"\n## {peer}\n")
+    cells = re.search(rf"^\| {row} \| `(.*)` \| `(.*)` \|$", section, re.MULTILINE).groups()
+    return [cell.split() for cell in cells]
