@@ -15,8 +15,8 @@ E = TypeVar("E", bound=x509.ExtensionType)
 
 BUNDLE_EID = x509.ObjectIdentifier("1.3.6.1.5.5.7.8.11")
 BUNDLE_SECURITY = x509.ObjectIdentifier("1.3.6.1.5.5.7.3.35")
-UNREADABLE = (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
-"""What `cryptography` raises for extensions that are malformed."""
+UNREADABLE = (ValueError, TypeError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
+"""What `cryptography` raises for names and extensions that are malformed, once they are read."""
 
 _IA5_STRING = 0x16
 _PURPOSES = {

@@ -1,8 +1,8 @@
 """Reads certificates, keys and revocation lists in the shapes that people have them."""
 
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
@@ -11,6 +11,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from OpenSSL import crypto
 
 from .._text import decodeText, describeError
 from ..errors import ConfigurationError
@@ -18,6 +19,7 @@ from ..errors import ConfigurationError
 T = TypeVar("T")
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----.*?(?:-----END \1-----|\Z)", re.DOTALL)
+_DAMAGE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion, crypto.Error)
 _LARGEST = 64 * 2**20
 
 
@@ -49,11 +51,20 @@ def issued(ca: x509.Certificate, certificate: x509.Certificate) -> bool:
 
 def readCertificates(path: Path) -> list[x509.Certificate]:
     pem, der = x509.load_pem_x509_certificate, x509.load_der_x509_certificate
-    return _read(path, "certificate", "CERTIFICATE", pem, der)
+    found = _read(path, "certificate", "CERTIFICATE", pem, der)
+    with _damaged(path, "certificate"):
+        # Names are parsed only when they are read, and OpenSSL has a parser of its own.
+        for one in found:
+            _ = one.subject, one.issuer, crypto.X509.from_cryptography(one)
+    return found
 
 
 def readRevocationLists(path: Path) -> list[x509.CertificateRevocationList]:
-    return _read(path, "revocation list", "CRL", x509.load_pem_x509_crl, x509.load_der_x509_crl)
+    found = _read(path, "revocation list", "CRL", x509.load_pem_x509_crl, x509.load_der_x509_crl)
+    with _damaged(path, "revocation list"):
+        for one in found:
+            _ = one.issuer
+    return found
 
 
 def _fits(key: PrivateKeyTypes, certificate: x509.Certificate) -> bool:
@@ -121,17 +132,24 @@ def _read(
     if text.count("-----END ") > len(blocks):
         # Passing over a block that has lost its first line could drop a revocation unseen.
         raise ConfigurationError(f"{path} holds a damaged block, with an END but no BEGIN line")
-    try:
-        if not blocks:
+    if not blocks:
+        with suppress(*_DAMAGE):
             return [der(octets)]
+        raise ConfigurationError(f"{path} holds no {what}, in PEM or DER")
+    with _damaged(path, what):
         found = [pem(_tidy(block[0])) for block in blocks if block[1].endswith(label)]
-    except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
-        problem = f"a damaged or unsupported {what}" if blocks else f"no {what}, in PEM or DER"
-        raise ConfigurationError(f"{path} holds {problem}") from None
     if not found:
         kinds = ", ".join(sorted({block[1] for block in blocks}))
         raise ConfigurationError(f"{path} holds no {what}, only: {kinds}")
     return found
+
+
+@contextmanager
+def _damaged(path: Path, what: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE:
+        raise ConfigurationError(f"{path} holds a damaged or unsupported {what}") from None
 
 
 def _tidy(block: str) -> bytes:

@@ -1,9 +1,12 @@
 """When two texts name one node: RFC 3986, and the rules of the dtn and ipn schemes."""
 
+import re
+
 from twisted.trial.unittest import SynchronousTestCase
 
 from tcpcl_tw import sameNode
 
+from ..support.processes import ROOT
 from .rig import addRows
 
 
@@ -25,6 +28,17 @@ class NoNodeID(SynchronousTestCase):
 
     def check(self, *texts):
         self.assertEqual([text for text in texts if sameNode(text, text)], [])
+
+
+class Manual(SynchronousTestCase):
+    def test_theTableOfSpellings(self):
+        page = (ROOT / "docs/security.md").read_text()
+        rows = re.findall(r"^\| (The same|No Node IDs) \| (.*) \|$", page, re.MULTILINE)
+        self.assertEqual(len(rows), 4)
+        for verdict, row in rows:
+            texts = re.findall("`(.*?)`", row)
+            results = {sameNode(one, other) for one in texts for other in texts}
+            self.assertEqual(results, {verdict == "The same"}, row)
 
 
 SAME = {

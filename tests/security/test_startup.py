@@ -36,6 +36,10 @@ def locked(passphraseFile, **how):
     return {"key": key(**{"passphrase": PASSPHRASE, **how}), "key-passphrase-file": passphraseFile}
 
 
+def damaged(thing, old, new):
+    return thing.public_bytes(Encoding.DER).replace(old, new)
+
+
 def holding(holder):
     return {"cert": holder.certPEM, "key": holder.keyPEM}
 
@@ -94,6 +98,12 @@ MISTAKES = {
     "aSecondListWithoutItsFirstLine": (
         {"crl": pem(LIST) + pem(MIDDLE.revoking())[5:]},
         "{crl} holds a damaged",
+    ),
+    "aCAWithADamagedName": ({"ca": damaged(ROOT.certificate, b"root", b"\xffoot")}, "{ca} holds a"),
+    "aListWithADamagedName": ({"crl": damaged(LIST, b"root", b"\xffoot")}, "{crl} holds a damaged"),
+    "aCAWithADamagedKey": (
+        {"ca": damaged(ROOT.certificate, b"\x03\x42\x00\x04", b"\x03\x42\x00\x05")},
+        "not signed by our CA",
     ),
     "noPassphrase": ({"key": key(passphrase="a")}, "{key} is encrypted: set key-passphrase-file"),
     "aWrongPassphrase": (locked(b"barley\n"), "does not open the key in {key}"),
