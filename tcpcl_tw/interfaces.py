@@ -146,7 +146,8 @@ class IBundleAgent(Interface):
         The first is CONNECTING if we dial, else CONTACT_NEGOTIATING. ESTABLISHED comes after all
         checks of identity and before any reception. The last is TERMINATED after a goodbye in an
         established session, else FAILED; by then every `send` has its result, and every sink has
-        been told to finish or abort.
+        been told to finish or abort. A session without acks also waits, up to a deadline, for the
+        results of `finish`, since its peer has kept no copy.
         """
 
     def sessionIdleChanged(session: ICLASession, idle: bool) -> None:

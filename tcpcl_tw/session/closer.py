@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import (
     ConnectionBroken,
+    SessionAborted,
     SessionEnded,
     SessionTerminated,
     TimedOut,
@@ -31,6 +32,7 @@ class Closer:
         self._settings = session.terms.settings
         self._goodbye = Goodbye()
         self._said = self._heard = self._inputEnded = self._awaitingReply = False
+        self._linkGone = self._outlivingLink = self._hurried = False
         self._endBy = inf
         self.peerDelay: int | None = None
         """The reconnect delay that the peer asked for, whatever the ending's cause."""
@@ -55,6 +57,9 @@ class Closer:
     def cut(self, cause: SessionEnded) -> None:
         """End now: running transfers fail."""
         session = self._session
+        self._hurried |= isinstance(cause, SessionAborted | TimedOut)
+        if self._outlivingLink and self._hurried:
+            self._finish()
         if self.closing:
             return
         if not session.ending or self._orderly:
@@ -135,15 +140,31 @@ class Closer:
 
     def linkClosed(self, cause: SessionEnded) -> None:
         session = self._session
-        if session.state in (SessionState.TERMINATED, SessionState.FAILED):
+        if self._linkGone:
             return
-        self.closing = True
+        self.closing = self._linkGone = True
         if not session.ending:
             self._setCause(cause)
         assert session.ending is not None
-        session.timers.stop()
+        session.timers.stopWatching()
         session.dropTransfers(session.ending)
-        session.finish(SessionState.TERMINATED if self._orderly else SessionState.FAILED)
+        if self._hurried or not self._holdsTheOnlyCopies:
+            self._finish()
+            return
+        self._outlivingLink = True
+        self._allow(self._settings.endTimeout, self._finish)
+        if session.state is SessionState.ESTABLISHED:
+            session.enter(SessionState.ENDING)
+
+    def receptionEnded(self) -> None:
+        if self._outlivingLink and not self._holdsTheOnlyCopies:
+            self._finish()
+
+    @property
+    def _holdsTheOnlyCopies(self) -> bool:
+        """Bundles wait on the agent that their sender, for want of acks, has let go of."""
+        session = self._session
+        return session.wasEstablished and not session.parameters.acks and not session.receiver.idle
 
     @property
     def _orderly(self) -> bool:
@@ -190,6 +211,11 @@ class Closer:
                 "(end-timeout)"
             )
         )
+
+    def _finish(self) -> None:
+        self._outlivingLink = False
+        self._session.timers.stop()
+        self._session.finish(SessionState.TERMINATED if self._orderly else SessionState.FAILED)
 
     def _close(self) -> None:
         session, output = self._session, self._session.output

@@ -250,6 +250,7 @@ class Receiver:
         self.session.timers.noteProgress()
         self.reconsiderPause()
         self.session.turns.settle()
+        self.session.closer.receptionEnded()
 
     def _notFinished(self, failure: Failure, slot: Slot, transfer: int | None, ack: bytes) -> None:
         refusal = self._refusalFor(failure)
