@@ -159,3 +159,28 @@ class Sessions(HDTNCase):
         _, outduct = hdtn.duct("outduct", "v4-tls", tcpclAllowOpportunisticReceiveBundles=True)
         receiver = hdtn.receiveFiles("--custody-transfer-outducts-config-file", outduct)
         self.assertSameOctets(hdtn.received(receiver, len(contents)), contents)
+
+    @isolated
+    def test_aFullSpoolHoldsItBackAndLosesNothing(self):
+        hdtn, contents = self.prepare(), [os.urandom(300_000) for _ in range(6)]
+        us = self.ours(*flags("HDTN", "v4")[0], "--spool-quota", "1MiB")
+        hdtn.sendFiles(contents, *hdtn.duct("outduct", "v4"))
+        us.logs("holding the peer back")
+        taken = []
+        while len(taken) < len(contents):
+            oldest, *_ = us.until(us.inbox)
+            taken.append(contentOf(payloadOf(oldest.read_bytes())))
+            oldest.unlink()
+        self.assertSameOctets(taken, contents)
+
+    @isolated
+    def test_aBundleOverItsLimitIsSetAsideAndTheNextGoes(self):
+        hdtn = self.prepare()
+        limit = ["--max-rx-bundle-size-bytes", 100_000]
+        sink = hdtn.start("bpsink-async", *limit, *hdtn.duct("induct", "v4"))
+        us = self.ours(*flags("HDTN", "v4")[1])
+        self.post(us, [bytes(100_000), bytes(1000)])
+        us.emptied("hdtn")
+        us.logs("over the peer's Transfer MRU of 100000; moved to failed/")
+        hdtn.stop(sink)
+        self.assertIn("m_totalBundlesVersion7Rx: 1\n", sink.log)
