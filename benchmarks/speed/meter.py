@@ -1,0 +1,45 @@
+"""What the two ends of a run share. The receiver prints its port, and later its result."""
+
+import json
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Run:
+    size: int
+    seconds: float
+    warmUp: float = 0.5
+    certificates: str | None = None
+    """A folder with ca.crt and the two nodes' files, if TLS is wanted."""
+    port: int = 0
+    sessions: int = 1
+    oneAtATime: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def announce(value: object) -> None:
+    print(json.dumps(value), flush=True)
+
+
+class Meter:
+    """Times a receiver that has no timers of its own."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._from = time.monotonic() + run.warmUp
+        self._began: float | None = None
+        self._octets = 0
+
+    def count(self, octets: int) -> bool:
+        """False once the result is out."""
+        now = time.monotonic()
+        if self._began is None:
+            self._began = now if now >= self._from else None
+            return True
+        self._octets += octets
+        if now - self._began < self._run.seconds:
+            return True
+        announce({"rate": self._octets / self._run.size / (now - self._began)})
+        return False
