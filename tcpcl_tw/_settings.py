@@ -144,7 +144,7 @@ class Settings:
         "What the peer's certificate must prove. With none, TLS only encrypts.")
     clientCert: str = _choice(
         "client-cert", "required|optional", "required",
-        "With optional, a caller without a certificate gets in, unauthenticated.")
+        "With optional, a caller without a certificate gets in, unauthenticated.", Place.INBOUND)
     tlsMinimum: str | None = _choice(
         "tls-minimum", "1.3|1.2", None, "The oldest TLS: 1.3, but 1.2 for the two v4 drafts.")
     nodeIDForm: str = _choice(
@@ -292,7 +292,7 @@ class Settings:
         """These settings with the given ones on top. None stands for a setting's default."""
         changes = {}
         for name, value in (given or {}).items():
-            setting, attribute = lookUp(name, place, user), _ATTRIBUTES[name]
+            setting, attribute = lookUp(name, place, user), ATTRIBUTES[name]
             try:
                 changes[attribute] = (
                     getattr(Settings, attribute) if value is None else setting.parse(value)
@@ -308,7 +308,7 @@ class Settings:
 TABLE: dict[str, Setting] = {
     row.metadata["setting"].name: row.metadata["setting"] for row in fields(Settings)
 }
-_ATTRIBUTES = dict(zip(TABLE, (row.name for row in fields(Settings)), strict=True))
+ATTRIBUTES = dict(zip(TABLE, (row.name for row in fields(Settings)), strict=True))
 
 
 def lookUp(name: str, place: Place, user: User) -> Setting:

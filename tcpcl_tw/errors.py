@@ -48,7 +48,7 @@ class ListenFailed(CLAError):
 class SessionEnded(CLAError):
     """Why a session ended, or never began.
 
-    `reason` is the one that was given on the wire, and `byPeer` says who gave it.
+    `reason` is that of the peer's goodbye if `byPeer`, else the one for ours, if we can say one.
     `reconnectDelay` is the seconds that were asked for before the next dial; 0 means "never".
     """
 
@@ -174,7 +174,7 @@ class BundleUnreadable(TransferFailed):
 
 
 class NotSupported(TransferFailed):
-    """This session cannot do that: it only receives, or has no extension items."""
+    """This session cannot do that: it is not established yet, only receives, or has no items."""
 
 
 class Refusal(CLAError):

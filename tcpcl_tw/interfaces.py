@@ -55,8 +55,8 @@ class ICLASession(Interface):
     dialect: str | None = Attribute('Such as "v4"; None until it is known.')
     parameters: SessionParameters = Attribute("What was agreed; final once established.")
     peer: PeerInfo = Attribute("What is known of the other side; final once established.")
-    ending: SessionEnded | None = Attribute("Why the session ends; None until it does.")
-    wantsMore: bool = Attribute("True while it is established and its queue is short.")
+    ending: SessionEnded | None = Attribute("None until it begins to end; final once it has.")
+    wantsMore: bool = Attribute("True while it is established, can send and has a short queue.")
 
     def send(
         bundle: bytes | IO[bytes],
@@ -75,7 +75,9 @@ class ICLASession(Interface):
         The result fires once the peer has acknowledged the last octet or says that it has the
         bundle already. Where there are no acks it fires, unconfirmed, once the kernel has taken
         the last octet. Otherwise it fails with a `TransferFailed`; `send` itself never raises.
-        Cancelling withdraws a bundle that has not started. One that has will still go.
+
+        Cancelling gives `CancelledError`, and withdraws a bundle that has not started. No dialect
+        can take back one that has: it still goes or, if its file is then closed, ends the session.
         """
 
     def whenReady() -> Deferred[None]:
@@ -91,7 +93,8 @@ class ICLASession(Interface):
 
         Running transfers may finish, up to a deadline. Queued ones that have not started fail
         with `TransferInterrupted`. `reconnectDelay` asks the peer to wait so many seconds before
-        it dials again (0: for ever), in the dialects that can say so.
+        it dials again (0: for ever), in the dialects that can say so; anything but whole seconds
+        raises `ValueError`.
         """
 
     def abort() -> Deferred[SessionEnded]:
@@ -123,14 +126,15 @@ class IBundleSink(Interface):
     Retransmit, so that the sender keeps its copy. Where a session has no refusals, it is ended.
     """
 
-    def write(chunk: bytes) -> None:
-        """Take the next octets. They may be acknowledged as soon as this returns."""
+    def write(chunk: bytes) -> object:
+        """Take the next octets. They may be acknowledged once this returns: it cannot be async."""
 
     def finish() -> Awaitable[object] | None:
         """The bundle is whole: make it safe. The last ack waits for the result.
 
         Later bundles keep arriving meanwhile, up to a limit; their acks wait in line. If this
         fails, the bundle is refused and `abort` is not called.
+        Several sinks may return the same Deferred.
         """
 
     def abort(error: ReceptionFailed) -> None:
@@ -143,11 +147,11 @@ class IBundleAgent(Interface):
     def sessionStateChanged(session: ICLASession, state: SessionState) -> None:
         """Called for each state that a session enters, in order.
 
-        The first is CONNECTING if we dial, else CONTACT_NEGOTIATING. ESTABLISHED comes after all
-        checks of identity and before any reception. The last is TERMINATED after a goodbye in an
-        established session, else FAILED; by then every `send` has its result, and every sink has
-        been told to finish or abort. A session without acks also waits, up to a deadline, for the
-        results of `finish`, since its peer has kept no copy.
+        The first is CONNECTING if the CLA dials, else CONTACT_NEGOTIATING. ESTABLISHED comes after
+        all checks of identity and before any reception. The last is TERMINATED after a goodbye in
+        an established session, else FAILED; by then every `send` has its result, and every sink
+        has been told to finish or abort. A session without acks also waits, up to a deadline, for
+        the results of `finish`, since its peer has kept no copy.
         """
 
     def sessionIdleChanged(session: ICLASession, idle: bool) -> None:
@@ -226,6 +230,7 @@ class ICLAPlugin(Interface):
     def buildCLA(reactor: Any, agent: IBundleAgent, settings: Mapping[str, Any]) -> ICLA:
         """Make a CLA that is not yet started. Raises `ConfigurationError`.
 
-        An agent may give every plugin the same settings. So a CLA passes over those that mean
-        nothing to it, but must not run without a protection that they ask for.
+        An agent may give every plugin the same settings. So a CLA passes over those of the manual
+        that mean nothing to it, but must not run without a protection that they ask for. It may
+        reject any other key, so give a CLA's own keys to that CLA alone.
         """

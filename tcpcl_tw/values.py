@@ -86,9 +86,9 @@ class SessionParameters:
     """Whether both sides promised to make use of the acknowledged part of a broken transfer."""
     canSend: bool = True
     canReceive: bool = True
-    sessionItems: bool = False
+    hasSessionItems: bool = False
     """Whether the dialect carries session extension items."""
-    transferItems: bool = False
+    hasTransferItems: bool = False
     """Whether the dialect carries transfer extension items."""
 
 

@@ -39,7 +39,7 @@ class Census:
             del self._dismissed[oldest]
             oldest.close()
 
-    def dropCallers(self) -> None:
+    def stop(self) -> None:
         """Close the connections that are not yet established, some of which have no session."""
         self.stops += 1
         for caller in list(self._handshaking):

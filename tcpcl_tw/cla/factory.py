@@ -32,13 +32,19 @@ class TCPCLServerFactory(ListeningFactory):
     def __init__(
         self, reactor: Any, agent: IBundleAgent, settings: Mapping[str, Any] | None = None
     ) -> None:
-        super().__init__(Node(reactor, agent, settings).profile("tcpcl", None, listening=True))
+        self._node = Node(reactor, agent, settings)
+        super().__init__(self._node.profile("tcpcl", None, listening=True))
+
+    def reload(self) -> None:
+        """See `ICLA.reload`."""
+        self._node.reload()
 
 
 class TCPCLClientFactory(ClientFactory):
     """Makes each connection an active session. Raises `ConfigurationError`.
 
-    It speaks the first dialect only, since falling back takes a new connection.
+    It speaks the first dialect only, since falling back takes a new connection. It does not know
+    the name that was dialled, so SNI and the check of a host name need `server-name`.
     """
 
     noisy = False
@@ -46,7 +52,12 @@ class TCPCLClientFactory(ClientFactory):
     def __init__(
         self, reactor: Any, agent: IBundleAgent, settings: Mapping[str, Any] | None = None
     ) -> None:
-        self._profile = Node(reactor, agent, settings).profile("tcpcl", None, listening=False)
+        self._node = Node(reactor, agent, settings)
+        self._profile = self._node.profile("tcpcl", None, listening=False)
+
+    def reload(self) -> None:
+        """See `ICLA.reload`."""
+        self._node.reload()
 
     def buildProtocol(self, addr: IAddress | None) -> TCPCLProtocol:
         profile = self._profile

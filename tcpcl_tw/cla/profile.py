@@ -16,6 +16,8 @@ from ..wire.catalogue import DIALECTS
 from ..wire.dialect import Dialect
 from .census import Census
 
+_TLS_DEMANDS = ("cert", "ca", "authenticate", "client-cert", "tls-minimum")
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -40,6 +42,7 @@ class Node:
         self._agent = agent
         self._framing = framing
         self._settings = Settings().overridden(settings, Place.NODE, User.PROGRAM)
+        self._given = dict(settings or {})
         self._credentials: dict[Files, Credentials] = {}
         self._log = PeerLog(reactor, self._settings.logLimit)
         self.census = Census(self._settings)
@@ -50,6 +53,8 @@ class Node:
         settings = self._settings.overridden(overrides, place, User.PROGRAM)
         if settings.redialMin > settings.redialMax:
             raise ConfigurationError("redial-min is longer than redial-max")
+        if settings.tlsMode == "off":
+            self._checkNoTLSIsMeant(settings, overrides or {})
         wanted = [self._framing] if self._framing else [DIALECTS[d] for d in settings.dialects]
         if not wanted:
             raise ConfigurationError("dialect names none")
@@ -75,6 +80,16 @@ class Node:
             raise ConfigurationError(
                 f"{'; '.join(sorted(problems))}; the earlier files stay in force"
             )
+
+    def _checkNoTLSIsMeant(self, settings: Settings, overrides: Mapping[str, Any]) -> None:
+        """A protection that was asked for must not quietly go missing."""
+        if overrides.get("tls"):
+            return
+        given = overrides if settings.tls else {**self._given, **overrides}
+        for name in _TLS_DEMANDS:
+            if given.get(name) not in (None, "none", "optional"):
+                why = "the node has tls=off" if settings.tls else "there is no cert or ca"
+                raise ConfigurationError(f"{name} needs TLS, but {why}")
 
     def _load(self, settings: Settings) -> Credentials | None:
         if settings.tls is None and settings.tlsMode == "off" and (settings.key or settings.crl):

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import cast
 
-from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.address import IPv4Address
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress, IDelayedCall, IHalfCloseableProtocol
+from twisted.internet.interfaces import IAddress, IHalfCloseableProtocol
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._text import describeAddress, hostOf
+from .._text import hostOf
 from ..errors import ConnectionBroken, SessionEnded
 from ..interfaces import ICLASession
 from ..security import identity
@@ -18,9 +18,8 @@ from ..security.tunnel import Tunnel
 from ..session.session import Session
 from ..values import PeerInfo
 from ..wire.dialect import Dialect
-from ..wire.fields import INCOMPLETE
-from ..wire.proxy import decodeProxyHeader
 from .profile import Profile
+from .proxied import ProxyHeader
 from .stream import Stream
 
 
@@ -35,8 +34,7 @@ class TCPCLProtocol(Protocol):
         self._hostName = (self._settings.serverName or hostName) if session.active else None
         self._tunnel: Tunnel | None = None
         self._decrypting = self._linked = False
-        self._proxyHeader: bytes | None = None
-        self._proxyDeadline: IDelayedCall | None = None
+        self._proxyHeader: ProxyHeader | None = None
 
     @property
     def session(self) -> ICLASession:
@@ -61,9 +59,8 @@ class TCPCLProtocol(Protocol):
             # There is no room even to wait for its header.
             self._session.linkFailed(crowded)
         elif self._settings.proxyProtocol:
-            self._proxyHeader = b""
-            self._proxyDeadline = self._profile.terms.clock.callLater(
-                self._settings.handshakeTimeout, self._dropUnproxied, "no PROXY header came in time"
+            self._proxyHeader = ProxyHeader(
+                self._profile.terms, self.transport.getPeer(), self._proxied, self._stream.close
             )
         else:
             self._admit(self.transport.getPeer())
@@ -73,8 +70,8 @@ class TCPCLProtocol(Protocol):
             self._decrypt(data)
         elif self._linked:
             self._session.dataReceived(data)
-        elif self._proxyHeader is not None:
-            self._readProxyHeader(self._proxyHeader + data)
+        elif self._proxyHeader:
+            self._proxyHeader.feed(data)
 
     def readConnectionLost(self) -> None:
         self._stream.inputEnded()
@@ -88,7 +85,8 @@ class TCPCLProtocol(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._stream.lost()
-        self._stopAwaitingProxy()
+        if self._proxyHeader:
+            self._proxyHeader.stop()
         self._profile.census.endHandshake(self)
         if self._linked:
             self._session.linkClosed(ConnectionBroken("the connection broke"))
@@ -181,33 +179,8 @@ class TCPCLProtocol(Protocol):
         elif tunnel.ended:
             session.inputEnded()
 
-    def _readProxyHeader(self, data: bytes) -> None:
-        assert self.transport is not None
-        try:
-            source, end = decodeProxyHeader(data)
-        except INCOMPLETE:
-            self._proxyHeader = data
-            return
-        except SessionEnded as error:
-            self._dropUnproxied(str(error))
-            return
-        self._stopAwaitingProxy()
-        address = self.transport.getPeer()
-        if source:
-            kind = IPv4Address if source[0].version == 4 else IPv6Address
-            address = kind("TCP", str(source[0]), source[1])
+    def _proxied(self, address: IAddress, rest: bytes) -> None:
+        self._proxyHeader = None
         self._admit(address)
-        if data[end:]:
-            self.dataReceived(data[end:])
-
-    def _dropUnproxied(self, why: str) -> None:
-        assert self.transport is not None
-        self._stopAwaitingProxy()
-        terms, address = self._profile.terms, self.transport.getPeer()
-        terms.log.warn(hostOf(address), f"{terms.label} with {describeAddress(address)}: {why}")
-        self._stream.close()
-
-    def _stopAwaitingProxy(self) -> None:
-        if self._proxyDeadline and self._proxyDeadline.active():
-            self._proxyDeadline.cancel()
-        self._proxyHeader = self._proxyDeadline = None
+        if rest:
+            self.dataReceived(rest)

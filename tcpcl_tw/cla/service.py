@@ -9,9 +9,10 @@ from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IListeningPort, IStreamServerEndpoint
 from twisted.logger import Logger
-from twisted.plugin import IPlugin
+from twisted.plugin import IPlugin, getPlugins
 from zope.interface import implementer
 
+from .._settings import unknown
 from .._text import describeAddress, describeError, hostOf
 from ..errors import ListenFailed
 from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
@@ -28,6 +29,14 @@ _log = Logger("tcpcl")
 _PROXY_PREFIX = "haproxy:"
 _LOCKED = "Address already in use"
 """Twisted gives no OSError for a Unix socket whose lock file another process holds."""
+
+
+def findPlugin(name: str) -> ICLAPlugin:
+    """Any installed one, ours or not. Raises `ConfigurationError`."""
+    plugins = {plugin.name: plugin for plugin in getPlugins(ICLAPlugin)}
+    if name not in plugins:
+        raise unknown("cla", name, plugins)
+    return plugins[name]
 
 
 @implementer(IPlugin, ICLAPlugin)
@@ -64,7 +73,7 @@ class CLA(Service):
         stopping: list[Deferred[Any]] = [maybeDeferred(port.stopListening) for port in ports]
         stopping += [peer.remove() for peer in list(self._peers)]
         stopping += [session.terminate() for session in self.sessions]
-        self._node.census.dropCallers()
+        self._node.census.stop()
         return DeferredList(stopping).addCallback(lambda _: None)
 
     def listen(self, address: str, settings: Overrides = None) -> Deferred[IListeningPort]:

@@ -9,20 +9,20 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogBeginner
-from twisted.plugin import getPlugins
 from twisted.python.failure import Failure
 
 from .._flags import Parser, givenSettings
-from .._settings import TABLE, Place, User, unknown
+from .._settings import TABLE, Place, User
 from ..agent import BundleAgent
+from ..cla.service import findPlugin
 from ..errors import Refusal, SessionEnded
-from ..interfaces import ICLA, IBundleSink, ICLAPlugin, ICLASession, IReception
+from ..interfaces import ICLA, IBundleSink, ICLASession, IReception
 from ..values import RefusalReason, SessionState
 from . import report
 
 _NOT_FOR_ONE_CALL = (
     "redial-min redial-max obey-never dialect-memory on-demand sessions idle-timeout receive "
-    "client-cert max-pending-receptions max-pending-octets"
+    "max-pending-receptions max-pending-octets"
 )
 
 
@@ -53,11 +53,8 @@ class Caller(BundleAgent):
         if "node-id" not in settings and "cert" not in settings:
             # HDTN takes none but an ipn one. A daemon chooses from the numbers below these.
             settings["node-id"] = f"ipn:{random.randrange(12288, 16384)}.0"
-        name = settings.pop("cla", "tcpcl")
-        plugins = {plugin.name: plugin for plugin in getPlugins(ICLAPlugin)}
-        if name not in plugins:
-            raise unknown("cla", name, plugins)
-        self.cla: ICLA = plugins[name].buildCLA(reactor, self, settings)
+        plugin = findPlugin(settings.pop("cla", "tcpcl"))
+        self.cla: ICLA = plugin.buildCLA(reactor, self, settings)
         self.cla.validate(options.address, listening=False)
         self.cla.startService()
 

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from twisted.internet.defer import Deferred, DeferredSemaphore, gatherResults
 
 from .._text import describeError, describePeer
-from ..errors import CLAError, ConfigurationError, SessionEnded, TransferFailed
+from ..errors import CLAError, ConfigurationError, SessionEnded, TimedOut, TransferFailed
 from ..interfaces import ICLASession
 from . import dialling, report
 
@@ -94,8 +94,8 @@ async def _sendAll(options: argparse.Namespace, jobs: list[_Job], reactor: Any) 
     caller = dialling.Caller(reactor, options)
     try:
         session = await caller.cla.connect(options.address)
-    except SessionEnded as ending:
-        raise CLAError(f"{options.address}: {caller.explain(ending)}") from None
+    except SessionEnded as problem:
+        raise CLAError(f"{options.address}: {caller.explain(problem)}") from None
     reactor.addSystemEventTrigger("before", "shutdown", _abort, session)
     total = sum(job.size for job in jobs)
     hidden = True if options.quiet else None
@@ -108,7 +108,9 @@ async def _sendAll(options: argparse.Namespace, jobs: list[_Job], reactor: Any) 
                 Deferred.fromCoroutine(_sendOne(session, job, bar, slots, options.quiet))
             )
         delivered = await gatherResults(results)
-    await session.terminate()
+    ending = await session.terminate()
+    if isinstance(ending, TimedOut) and not session.parameters.acks:
+        raise CLAError(f"{options.address}: {ending}")
     return 0 if all(delivered) else 1
 
 

@@ -1,1 +1,1 @@
-"""`twistd tcpcl`: an agent that keeps its bundles in a spool. It uses only the public contract."""
+"""`twistd tcpcl`: an agent with a spool, which moves bundles through the public contract."""

@@ -9,8 +9,8 @@ from .._peerlog import PeerLog
 from .._text import describePeer, hostOf
 from ..errors import Refusal
 from ..interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
-from ..nodeid import sameNode
 from ..values import SessionState
+from . import routes
 from .courier import Courier
 from .disk import Disk
 from .intake import Intake, senderInNames
@@ -138,7 +138,7 @@ class SpoolAgent:
         return self.traffic[session].receive(reception)
 
     def _established(self, session: ICLASession) -> None:
-        route = self._plan.route(session)
+        route = routes.route(self._plan, session)
         intake = self._intakes[route.forward]
         traffic = Traffic(session, intake, route.waitsForRoom, self.tally, self._peerLog)
         self.traffic[session] = traffic
@@ -146,10 +146,5 @@ class SpoolAgent:
             outbox = self.outboxes[route.collects]
             traffic.courier = Courier(session, route.collects, outbox, self.tally)
             traffic.courier.start()
-        elif not route.collects:
-            for name, peer in self._plan.peers.items():
-                if sameNode(peer.settings.expect, session.peer.claimedNodeID):
-                    traffic.warn(
-                        f"not sending outbox/{name}, since the Node ID is only claimed: "
-                        "use TLS, or set trust-unauthenticated"
-                    )
+        elif route.complaint:
+            traffic.warn(route.complaint)

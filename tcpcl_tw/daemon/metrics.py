@@ -13,6 +13,7 @@ from twisted.web.server import Request, Site
 
 from .agent import SpoolAgent
 from .plan import Plan
+from .routes import connectedPeers
 
 
 class _Metrics(Collector):
@@ -27,7 +28,7 @@ class _Metrics(Collector):
         queued = {(name,): queue["bundles"] for name, queue in queues.items()}
         queuedOctets = {(name,): queue["octets"] for name, queue in queues.items()}
         failed = {(name,): tally.condemned[name] for name in queues}
-        up = self._plan.connected(self._agent.traffic)
+        up = connectedPeers(self._plan, self._agent.traffic)
         connected = {(name,): int(name in up) for name in queues}
         # fmt: off
         yield _family(gauge, "peer_connected", "1 while a peer has a session", "peer", connected)

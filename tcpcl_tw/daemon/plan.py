@@ -1,7 +1,7 @@
-"""Judges a configuration, and says where each session's bundles come from and go to."""
+"""Judges a configuration, and turns it into listeners and peers."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 from .._settings import TABLE, Place, Settings, User, unknown
 from ..cla.address import splitAddress
 from ..errors import ConfigurationError
-from ..interfaces import ICLASession
 from ..nodeid import sameNode
 from .config import SETTINGS, Config, Entry
 
@@ -31,15 +30,6 @@ class Contact:
     """What its CLA is given."""
 
 
-@dataclass(frozen=True)
-class Route:
-    collects: str | None
-    """The peer whose outbox a session may send."""
-    forward: str | None
-    """The peer whose outbox takes what a session receives; else the inbox does."""
-    waitsForRoom: bool
-
-
 class Plan:
     """Raises `ConfigurationError`."""
 
@@ -58,34 +48,12 @@ class Plan:
                 self._checkForward(contact)
                 self._checkTwins(contact)
 
-    def route(self, session: ICLASession) -> Route:
-        contact = self.contacts[session.label]
-        waits = contact.settings.whenFull == "wait" or not session.parameters.refusal
-        if contact.name:
-            return Route(contact.name, contact.settings.forward, waits)
-        forward, proven = contact.settings.forward, session.peer.authenticatedNodeID
-        if contact.settings.collect:
-            return self._collecting(self.peers[contact.settings.collect], forward, waits)
-        nodeID = proven or session.peer.claimedNodeID
-        peer = next((p for p in self.peers.values() if sameNode(p.settings.expect, nodeID)), None)
-        if peer is None:
-            return Route(None, forward, waits)
-        if forward == peer.name:
-            forward = None
-        if proven or peer.settings.trustUnauthenticated or contact.settings.trustUnauthenticated:
-            return self._collecting(peer, forward, waits)
-        return Route(None, forward, waits)
-
-    def connected(self, established: Iterable[ICLASession]) -> set[str | None]:
-        """The peers that have a session, whichever side dialled."""
-        return {self.route(session).collects for session in established if not session.ending}
-
-    def _collecting(self, peer: Contact, forward: str | None, waits: bool) -> Route:
-        waits = waits or peer.settings.whenFull == "wait"
-        return Route(peer.name, peer.settings.forward or forward, waits)
+    def peerExpecting(self, nodeID: str | None) -> Contact | None:
+        return next((p for p in self.peers.values() if sameNode(p.settings.expect, nodeID)), None)
 
     def _listener(self, entry: Entry, earlier: list[Entry]) -> Contact:
         if not entry.address:
+            # A misspelt "address" is better reported as that.
             self._contact("a listener", None, entry, Place.LISTENER)
             raise ConfigurationError("a listener needs an address")
         twins = sum(other.address == entry.address for other in earlier)
@@ -105,6 +73,11 @@ class Plan:
         if not (entry.address or contact.settings.expect or collected):
             raise ConfigurationError(
                 f"peer {name} needs an address to dial, or an expect to know it by when it calls"
+            )
+        if not entry.address and (idle := contact.overrides.keys() - {"expect", "label"}):
+            raise ConfigurationError(
+                f"peer {name} is never dialled, so its {min(idle)} would have no effect: "
+                "set that on the listener"
             )
         return contact
 
@@ -141,8 +114,8 @@ class Plan:
     def _checkTwins(self, contact: Contact) -> None:
         """A caller is matched to one peer, so a peer that is never dialled must be that one."""
         if contact.name and not contact.address and (expect := contact.settings.expect):
-            first = next(p for p in self.peers.values() if sameNode(p.settings.expect, expect))
-            if first is not contact:
+            first = self.peerExpecting(expect)
+            if first and first is not contact:
                 raise ConfigurationError(f"{first.label} expects {expect} too")
 
 

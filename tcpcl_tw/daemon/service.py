@@ -14,14 +14,13 @@ from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IListeningPort
 from twisted.internet.task import LoopingCall
 from twisted.logger import Logger
-from twisted.plugin import getPlugins
 from twisted.python.failure import Failure
 
-from .._settings import unknown
 from .._text import describeAddress, describeError, printable
 from ..cla.address import listeningEndpoint
+from ..cla.service import findPlugin
 from ..errors import CLAError, ConfigurationError, ListenFailed, SessionEnded
-from ..interfaces import ICLA, ICLAPeer, ICLAPlugin
+from ..interfaces import ICLA, ICLAPeer, ICLASession
 from . import status
 from .agent import SpoolAgent
 from .disk import Disk
@@ -121,6 +120,9 @@ class Daemon(Service):
 
     async def _stop(self) -> None:
         _log.info("stopping; running transfers may finish")
+        if getattr(self._reactor, "running", False):
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, lambda *_: self._reactor.callFromThread(self._hurry))
         await DeferredList([maybeDeferred(cla.stopService) for cla in self._clas.values()])
         self._ticker.stop()
         # Somebody may have removed a socket's file already.
@@ -129,13 +131,20 @@ class Daemon(Service):
         await self._disk.stop()
         self._spool.close()
 
+    def _hurry(self) -> None:
+        _log.info("told to stop again: breaking off what still runs")
+        for session in self._sessions():
+            session.abort()
+
+    def _sessions(self) -> list[ICLASession]:
+        return [session for cla in self._clas.values() for session in cla.sessions]
+
     def _cla(self, contact: Contact) -> ICLA:
         name = contact.settings.cla
         if name not in self._clas:
-            plugins = {plugin.name: plugin for plugin in getPlugins(ICLAPlugin)}
-            if name not in plugins:
-                raise ConfigurationError(f"{contact.label}: {unknown('cla', name, plugins)}")
-            self._clas[name] = plugins[name].buildCLA(self._reactor, self._agent, self._plan.shared)
+            with blame(contact.label):
+                plugin = findPlugin(name)
+            self._clas[name] = plugin.buildCLA(self._reactor, self._agent, self._plan.shared)
         return self._clas[name]
 
     def _overrides(self, contact: Contact) -> dict[str, Any]:
@@ -187,8 +196,7 @@ class Daemon(Service):
                 _log.info("{name}: reloaded certificates, keys and revocation lists", name=name)
 
     def _status(self) -> dict[str, Any]:
-        sessions = [session for cla in self._clas.values() for session in cla.sessions]
-        now = self._reactor.seconds()
+        sessions, now = self._sessions(), self._reactor.seconds()
         doing = status.describe(
             self._plan, self._agent, self._addresses, self._dialled, sessions, now
         )

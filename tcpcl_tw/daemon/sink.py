@@ -7,6 +7,7 @@ from twisted.internet.defer import Deferred
 from zope.interface import implementer
 
 from .._text import describeError
+from ..agent import gather
 from ..errors import ReceptionFailed, Refusal
 from ..interfaces import IBundleSink, IReception
 from ..values import RefusalReason
@@ -52,7 +53,7 @@ class SpoolSink:
             self._reserve(reception.length)
 
     def write(self, chunk: bytes) -> None:
-        self._chunks.append(chunk)
+        gather(self._chunks, chunk)
         self._buffered += len(chunk)
         if self._buffered >= _WRITE_AT and not (self._spilling or self._error):
             self._spilled = True

@@ -12,6 +12,7 @@ from .._text import describeAddress
 from ..interfaces import ICLAPeer, ICLASession
 from .agent import SpoolAgent, Traffic
 from .plan import Plan
+from .routes import connectedPeers, route
 
 _TRANSFERS_SHOWN = 20
 
@@ -25,7 +26,7 @@ def describe(
     now: float,
 ) -> dict[str, Any]:
     shown = [_session(plan, session, agent.traffic.get(session)) for session in sessions]
-    connected = plan.connected(agent.traffic)
+    connected = connectedPeers(plan, agent.traffic)
     return {
         "listeners": [
             {"label": c.label, "address": addresses.get(c.label), "cla": c.settings.cla}
@@ -59,7 +60,7 @@ def _session(plan: Plan, session: ICLASession, traffic: Traffic | None) -> dict[
     receiving = traffic.sinks if traffic else {}
     return {
         "label": session.label,
-        "peer": plan.route(session).collects if traffic or session.active else None,
+        "peer": route(plan, session).collects if traffic or session.active else None,
         "state": session.state.value,
         "active": session.active,
         "dialect": session.dialect,

@@ -212,6 +212,15 @@ class Closer:
             )
         )
 
+    def _closeUnread(self) -> None:
+        self._setCause(
+            TimedOut(
+                f"the peer did not close in {self._settings.endTimeout:g} s (end-timeout), so it "
+                "may not have read all that we sent"
+            )
+        )
+        self._session.output.link.close()
+
     def _finish(self) -> None:
         self._outlivingLink = False
         self._session.timers.stop()
@@ -227,7 +236,12 @@ class Closer:
         if session.handshake or isinstance(session.ending, TimedOut):
             linger = min(linger, _BRIEF_LINGER)
         session.timers.stopWatching()
-        session.timers.setDeadline(linger, output.link.close)
+        if self._orderly and not session.parameters.acks and session.sender.ledger.delivered:
+            # Those may still be in our kernel, where a word from the peer after our close would
+            # destroy them. Only the peer's own close shows that it has read them all.
+            self._allow(inf, self._closeUnread)
+        else:
+            session.timers.setDeadline(linger, output.link.close)
         if session.state is SessionState.ESTABLISHED:
             session.enter(SessionState.ENDING)
         session.dropTransfers(session.ending)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable
-from inspect import isawaitable
 from typing import TYPE_CHECKING
 
-from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
+from .._guards import checkPlain, whenSafe
 from ..errors import (
     LimitExceeded,
     ProtocolViolation,
@@ -90,7 +88,8 @@ class Receiver:
         if (reception := self._reception) and (sink := reception.sink):
             reception.received += length
             try:
-                sink.write(chunk)
+                if (returned := sink.write(chunk)) is not None:
+                    checkPlain(returned, "write")
             except Exception:
                 self.refuse(reception, self._refusalFor(Failure()))
         if not self._left:
@@ -189,9 +188,11 @@ class Receiver:
                 session.setIdle(False)
             if reception is not self._reception:
                 return
-            reception.sink = session.terms.agent.receptionStarted(session, reception)
-            if reception.sink is None:
+            sink = session.terms.agent.receptionStarted(session, reception)
+            if not hasattr(sink, "write"):
+                checkPlain(sink, "receptionStarted")
                 raise TypeError("receptionStarted returned no sink")
+            reception.sink = sink
         except Exception:
             self.refuse(reception, self._refusalFor(Failure()))
             return
@@ -226,16 +227,16 @@ class Receiver:
         slot = self.answers.reserve(self._size)
         try:
             outcome = reception.sink.finish()
+            waiting = None if outcome is None else whenSafe(outcome)
         except Exception:
             self._notFinished(Failure(), slot, self._id, ack)
             return
-        if outcome is None or not isawaitable(outcome):
+        if waiting is None:
             self.completed += 1
             self.answers.resolve(slot, ack)
             if self.paused:
                 self.reconsiderPause()
             return
-        waiting = outcome if isinstance(outcome, Deferred) else _toDeferred(outcome)
         waiting.addCallbacks(
             self._finished,
             self._notFinished,
@@ -244,8 +245,11 @@ class Receiver:
         )
         self.reconsiderPause()
 
-    def _finished(self, _: object, slot: Slot, answer: bytes, completed: int = 1) -> None:
-        self.completed += completed
+    def _finished(self, _: object, slot: Slot, ack: bytes) -> None:
+        self.completed += 1
+        self._answer(slot, ack)
+
+    def _answer(self, slot: Slot, answer: bytes) -> None:
         self.answers.resolve(slot, answer)
         self.session.timers.noteProgress()
         self.reconsiderPause()
@@ -260,7 +264,7 @@ class Receiver:
                 self._logRefusal(refusal)
             elif refusal.reason is not RefusalReason.COMPLETED:
                 self._refuseByClosing(refusal, slot)
-            self._finished(None, slot, ack, completed=0)
+            self._answer(slot, ack)
 
     def _refuse(self, reception: Reception, refusal: Refusal) -> None:
         self._reception = None
@@ -291,7 +295,8 @@ class Receiver:
     def _abort(self, reception: Reception, why: str, refusal: RefusalReason | None) -> None:
         sink, reception.sink = reception.sink, None
         if sink is not None:
-            self.session.notify(sink.abort, ReceptionFailed(why, reception.received, refusal))
+            error = ReceptionFailed(why, reception.received, refusal)
+            self.session.notify(lambda: sink.abort(error))
         self.reconsiderPause()
 
     def _refusalFor(self, failure: Failure) -> Refusal:
@@ -302,10 +307,3 @@ class Receiver:
 
     def _logRefusal(self, refusal: Refusal) -> None:
         self.session.warn(f"refused a bundle: {refusal}")
-
-
-def _toDeferred(awaitable: Awaitable[object]) -> Deferred[object]:
-    async def wait() -> object:
-        return await awaitable
-
-    return Deferred.fromCoroutine(wait())

@@ -51,6 +51,7 @@ class Sender:
         self._queuedOctets = 0
         self._largest = session.parameters.transferMTU or NO_LIMIT
         self._segmented = dialect.hasSegments and session.parameters.acks
+        self._longestQueue = _QUEUED_BUNDLES if session.parameters.canSend else 0
         self._notBefore = 0.0
         self.ledger = Ledger(session, dialect, peer)
         self.midSegment = False
@@ -67,7 +68,7 @@ class Sender:
     def wantsMore(self) -> bool:
         return (
             self._queuedOctets < _QUEUED_OCTETS
-            and len(self._queue) < _QUEUED_BUNDLES
+            and len(self._queue) < self._longestQueue
             and len(self.ledger.running) < _UNACKNOWLEDGED_BUNDLES
         )
 

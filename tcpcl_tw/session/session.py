@@ -215,6 +215,7 @@ class Session:
         self._log(
             log.info if state is SessionState.TERMINATED else log.warn, f"{what}: {self.ending}"
         )
+        self.idle = True
         self.enter(state)
         self._ready.fail(self.ending)
         self._established.fail(self.ending)

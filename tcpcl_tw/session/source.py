@@ -9,8 +9,9 @@ from twisted.internet.interfaces import IReactorThreads
 from twisted.internet.threads import deferToThreadPool
 from twisted.python.failure import Failure
 
+from .._guards import measure
 from .._text import describeError
-from ..errors import BundleUnreadable, InvalidBundle
+from ..errors import BundleUnreadable
 
 _PIECE = 2**20
 
@@ -24,22 +25,15 @@ class FileSource:
         self._onReady = onReady
         self._piece: bytes | Failure | None = None
         self._reading = False
-        try:
-            if not isinstance(file.read(0), bytes):
-                raise TypeError
-            self._position = file.tell()
-            self._end = file.seek(0, os.SEEK_END)
-            self.length = max(self._end - self._position, 0)
-            file.seek(self._position)
-            self._onDisk = isinstance(getattr(file, "raw", file), io.FileIO)
-            if self._onDisk:
+        self._position, self.length = measure(file)
+        self._end = self._position + self.length
+        self._onDisk = isinstance(getattr(file, "raw", file), io.FileIO)
+        if self._onDisk:
+            try:
                 file.flush()
                 self._stamp = self._currentStamp()
-        except (AttributeError, TypeError, ValueError, OSError):
-            raise InvalidBundle(
-                f"a bundle is bytes or an open, seekable binary file, not {type(file).__name__}"
-                " in this state"
-            ) from None
+            except OSError as error:
+                raise _unreadable(error) from None
 
     def take(self) -> bytes | None:
         """The next piece, or None and a later call of `onReady`. Raises `BundleUnreadable`."""
@@ -48,7 +42,7 @@ class FileSource:
         piece, self._piece = self._piece, None
         if isinstance(piece, Failure):
             assert piece.value is not None
-            raise BundleUnreadable(f"cannot read the bundle: {describeError(piece.value)}")
+            raise _unreadable(piece.value)
         if piece is not None and self._position < self._end:
             self._readAhead()
         return piece
@@ -93,3 +87,7 @@ class FileSource:
     def _currentStamp(self) -> tuple[int, int]:
         status = os.fstat(self._file.fileno())
         return status.st_size, status.st_mtime_ns
+
+
+def _unreadable(error: BaseException) -> BundleUnreadable:
+    return BundleUnreadable(f"cannot read the bundle: {describeError(error)}")

@@ -89,8 +89,8 @@ def negotiate(dialect: Dialect, ours: Offer, theirs: Offer, active: bool) -> Ses
         reactiveFragmentation=ours.fragmentation and theirs.fragmentation,
         canSend=sending or not dialect.oneWay,
         canReceive=not sending or not dialect.oneWay,
-        sessionItems=dialect.hasSessionItems,
-        transferItems=dialect.hasTransferItems,
+        hasSessionItems=dialect.hasSessionItems,
+        hasTransferItems=dialect.hasTransferItems,
     )
 
 

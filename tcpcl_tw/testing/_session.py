@@ -3,7 +3,6 @@
 import io
 from collections import deque
 from collections.abc import Callable, Sequence
-from inspect import isawaitable
 from typing import IO, Any
 
 from twisted.internet.defer import Deferred, fail, succeed
@@ -12,6 +11,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from .._guards import checkPlain, measure, whenSafe
 from .._settings import Settings
 from .._waiting import Waiters
 from ..errors import (
@@ -161,6 +161,7 @@ class MemorySession:
                 end._queue.popleft().interrupt(end.ending)
         for end in self._ends:
             assert end.ending is not None
+            end.idle = True
             end.state = SessionState.FAILED if cause else SessionState.TERMINATED
             _notify(end.agent.sessionStateChanged, end, end.state)
             end._ready.fail(end.ending)
@@ -205,7 +206,9 @@ class _Transfer:
         self._sender = sender
         self._progress = progress
         self._file = io.BytesIO(bundle) if isinstance(bundle, bytes | bytearray) else bundle
-        self._size = _measure(self._file)
+        _, self._size = measure(self._file)
+        if not self._size:
+            raise InvalidBundle("the bundle is empty")
         if self._size > (limit := sender.far.settings.transferMRU):
             raise BundleTooLarge(self._size, limit)
         self._sink: IBundleSink | None = None
@@ -253,9 +256,11 @@ class _Transfer:
 
     def _start(self) -> None:
         self.started, receiver = True, self._sender.far
-        self._sink = receiver.agent.receptionStarted(receiver, self)
-        if self._sink is None:
+        sink = receiver.agent.receptionStarted(receiver, self)
+        if not hasattr(sink, "write"):
+            checkPlain(sink, "receptionStarted")
             raise TypeError("receptionStarted returned no sink")
+        self._sink = sink
         if self._ended:
             _notify(self._sink.abort, ReceptionFailed("the reception ended as it began", 0))
 
@@ -267,14 +272,14 @@ class _Transfer:
             self._end(BundleUnreadable(f"cannot read the bundle: {error}", self.received))
             return
         self.received += len(chunk)
-        sink.write(chunk)
+        checkPlain(sink.write(chunk), "write")
         if self.received < self._size:
             self._report()
 
     async def _finish(self, sink: IBundleSink) -> None:
         try:
-            if isawaitable(outcome := sink.finish()):
-                await outcome
+            if (waiting := whenSafe(sink.finish())) is not None:
+                await waiting
         except Exception as error:
             self._refused(error)
         else:
@@ -306,20 +311,6 @@ class _Transfer:
             _notify(self._sink.abort, ReceptionFailed(why, self.received, refusal))
         if not self.result.called:
             self.result.callback(outcome if isinstance(outcome, Delivery) else Failure(outcome))
-
-
-def _measure(file: IO[bytes]) -> int:
-    try:
-        if not isinstance(file.read(0), bytes):
-            raise TypeError
-        start = file.tell()
-        size = file.seek(0, io.SEEK_END) - start
-        file.seek(start)
-    except (AttributeError, TypeError, ValueError, OSError):
-        raise InvalidBundle("a bundle is bytes or an open, seekable binary file") from None
-    if size <= 0:
-        raise InvalidBundle("the bundle is empty")
-    return size
 
 
 def _notify(callback: Callable[..., object], *arguments: object) -> None:

@@ -106,7 +106,6 @@ class Goodbye:
 
 class RejectReason(IntEnum):
     UNKNOWN_TYPE = 1
-    UNSUPPORTED = 2
     UNEXPECTED = 3
 
 

@@ -44,7 +44,7 @@ class SessionItems:
         judge, _ = self.attempt(items, {item.type: decide for item in items})
         self.assertEqual(seen, [(item, False) for item in items])
         self.assertEqual(judge.peer.items, items)
-        self.assertTrue(judge.parameters.sessionItems)
+        self.assertTrue(judge.parameters.hasSessionItems)
 
     def test_unregisteredItemIsPassedOver(self):
         judge, _ = self.attempt([COLOUR, SHAPE], {SHAPE.type: accept})
@@ -74,7 +74,7 @@ class TransferItems:
     def test_registeredItemsGoWithTheirOwnTransferOnly(self):
         known = {COLOUR.type: accept, LARGEST.type: accept}
         self.join(receiver={"transfer-extensions": known, "segment-mru": 100})
-        self.assertTrue(self.sender.parameters.transferItems)
+        self.assertTrue(self.sender.parameters.hasTransferItems)
         sinks = streamTo(self.receiverAgent)
         self.sender.send(bundleOf(1000), items=[LARGEST, ExtensionItem(7), COLOUR])
         self.sender.send(b"bare")
@@ -116,7 +116,7 @@ class TransferItems:
 class NoTransferItems:
     def test_sendSaysThatTheDialectHasNone(self):
         self.join()
-        self.assertFalse(self.sender.parameters.transferItems)
+        self.assertFalse(self.sender.parameters.hasTransferItems)
         error = self.failure(self.sender.send(b"x", items=[COLOUR]), NotSupported)
         self.assertEqual(str(error), f"{self.dialect} has no transfer extension items")
         self.assertEqual(self.receiverAgent.bundles, [])
@@ -134,4 +134,4 @@ class NoSessionItems:
     def test_fallbackLeavesOptionalItemsBehind(self):
         self.join(sender={"dialect": ["v4", self.dialect], "session-items": [COLOUR]})
         self.assertEqual(self.sender.dialect, self.dialect)
-        self.assertFalse(self.sender.parameters.sessionItems)
+        self.assertFalse(self.sender.parameters.hasSessionItems)

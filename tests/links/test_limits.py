@@ -118,7 +118,7 @@ class Fields(LinkCase):
         heard = self.assertTurnedAway({"max-extension-octets": 100}, octets, "max-extension-octets")
         self.assertEqual(heard, V4.HEADER + V4.term(5))
 
-    def test_transferItems(self):
+    def test_hasTransferItems(self):
         octets = OPENING + V4.KEEPALIVE + b"\x01\x03" + bytes(8) + uint(2**32 - 1, 4) + bytes(8)
         self.assertTurnedAway({}, octets, "max-extension-octets")
 

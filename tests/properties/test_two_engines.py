@@ -151,12 +151,13 @@ class TwoEngines(SynchronousTestCase):
     def assertNothingHangs(self, agent):
         self.assertEqual([len(sent.bundle) for sent in agent.sent if not sent.outcome], [])
         self.assertEqual([sink.reception.length for sink in agent.sinks if not sink.fate], [])
-        self.assertTrue(all(waiting.called for waiting in agent.readiness))
+        if agent.session.ending or agent.session.parameters.canSend:
+            self.assertTrue(all(waiting.called for waiting in agent.readiness))
         if agent.session.ending:
             self.assertIn(agent.session.state, OVER)
         else:
             self.assertTrue(agent.session.idle)
-            self.assertTrue(agent.session.wantsMore)
+            self.assertEqual(agent.session.wantsMore, agent.session.parameters.canSend)
 
     def assertEndedForAReason(self, agent, happened):
         ending = agent.session.ending

@@ -51,6 +51,14 @@ class Stopping(ProcessCase):
         self.assertTrue(daemon.received(2) == [b"acknowledged", 2 * HALF])
         self.assertEqual(names(daemon.outbox("far")), ["late"])
 
+    def test_secondSignalBreaksTransfersOff(self):
+        daemon = self.bothHalfWay("--end-timeout", "10m", "--close-timeout", "0.2")
+        daemon.process.terminate()
+        daemon.logs("stopping; running transfers may finish")
+        daemon.stop()
+        self.assertIn("we aborted the session", daemon.log)
+        self.assertEqual(names(daemon.outbox("far")), ["a"])
+
     def test_sigtermWaitsNoLongerThanTheDeadline(self):
         daemon = self.bothHalfWay("--end-timeout", "0.2", "--close-timeout", "0.2")
         daemon.stop()

@@ -1,0 +1,61 @@
+"""Waits for the PROXY header that begins a connection."""
+
+from collections.abc import Callable
+
+from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.interfaces import IAddress
+
+from .._text import describeAddress, hostOf
+from ..errors import SessionEnded
+from ..session.terms import Terms
+from ..wire.fields import INCOMPLETE
+from ..wire.proxy import decodeProxyHeader
+
+
+class ProxyHeader:
+    """`onCaller` hears the true address and the octets behind the header; else `drop` is called."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        proxy: IAddress,
+        onCaller: Callable[[IAddress, bytes], None],
+        drop: Callable[[], None],
+    ) -> None:
+        self._terms = terms
+        self._proxy = proxy
+        self._onCaller = onCaller
+        self._drop = drop
+        self._data = b""
+        self._deadline = terms.clock.callLater(
+            terms.settings.handshakeTimeout, self._fail, "no PROXY header came in time"
+        )
+
+    def feed(self, data: bytes) -> None:
+        if not self._deadline.active():
+            return
+        data = self._data + data
+        try:
+            source, end = decodeProxyHeader(data)
+        except INCOMPLETE:
+            self._data = data
+            return
+        except SessionEnded as error:
+            self._fail(str(error))
+            return
+        self.stop()
+        address = self._proxy
+        if source:
+            kind = IPv4Address if source[0].version == 4 else IPv6Address
+            address = kind("TCP", str(source[0]), source[1])
+        self._onCaller(address, data[end:])
+
+    def stop(self) -> None:
+        if self._deadline.active():
+            self._deadline.cancel()
+
+    def _fail(self, why: str) -> None:
+        self.stop()
+        line = f"{self._terms.label} with {describeAddress(self._proxy)}: {why}"
+        self._terms.log.warn(hostOf(self._proxy), line)
+        self._drop()

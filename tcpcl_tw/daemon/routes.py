@@ -1,0 +1,70 @@
+"""Says where each session's bundles come from and go to."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from .._settings import ATTRIBUTES
+from ..interfaces import ICLASession
+from ..nodeid import sameNode
+from .plan import Contact, Plan
+
+_CERTIFICATE_CHECKS = ("ca", "crl", "authenticate", "tls-minimum", "node-id-form", "key-purpose")
+
+
+@dataclass(frozen=True)
+class Route:
+    collects: str | None
+    """The peer whose outbox a session may send."""
+    forward: str | None
+    """The peer whose outbox takes what a session receives; else the inbox does."""
+    waitsForRoom: bool
+    complaint: str | None = None
+    """Why a caller that seems to be a peer does not get that peer's outbox."""
+
+
+def route(plan: Plan, session: ICLASession) -> Route:
+    contact = plan.contacts[session.label]
+    forward = contact.settings.forward
+    waits = contact.settings.whenFull == "wait" or not session.parameters.refusal
+    if contact.name:
+        return Route(contact.name, forward, waits)
+    nodeID = session.peer.authenticatedNodeID or session.peer.claimedNodeID
+    peer = plan.peers.get(contact.settings.collect or "") or plan.peerExpecting(nodeID)
+    if peer is None:
+        return Route(None, forward, waits)
+    if forward == peer.name:
+        forward = None
+    if why := _wrongCaller(contact, peer, session) or _unmetDemand(contact, peer, session):
+        return Route(None, forward, waits, f"not sending outbox/{peer.name}, since {why}")
+    waits = waits or peer.settings.whenFull == "wait"
+    return Route(peer.name, peer.settings.forward or forward, waits)
+
+
+def connectedPeers(plan: Plan, established: Iterable[ICLASession]) -> set[str | None]:
+    """The peers that have a session, whichever side dialled."""
+    return {route(plan, session).collects for session in established if not session.ending}
+
+
+def _wrongCaller(listener: Contact, peer: Contact, session: ICLASession) -> str | None:
+    expect, proven = peer.settings.expect, session.peer.authenticatedNodeID
+    if expect is None:
+        return None
+    if not sameNode(expect, proven or session.peer.claimedNodeID):
+        return f"the caller is not {expect}"
+    if proven or peer.settings.trustUnauthenticated or listener.settings.trustUnauthenticated:
+        return None
+    return "the Node ID is only claimed: use TLS, or set trust-unauthenticated"
+
+
+def _unmetDemand(listener: Contact, peer: Contact, session: ICLASession) -> str | None:
+    """The listener's settings let the caller in, but the peer may have stricter ones of its own."""
+    own, settings = peer.overrides, peer.settings
+    if "acks" in own and settings.acks == "required" and not session.parameters.acks:
+        return "the session has no acks, which that peer's settings require"
+    if "tls" in own and settings.tls in ("required", "implicit") and not session.peer.tlsVersion:
+        return "the session has no TLS, which that peer's settings require"
+    for name in _CERTIFICATE_CHECKS:
+        attribute = ATTRIBUTES[name]
+        if name in own and getattr(settings, attribute) != getattr(listener.settings, attribute):
+            return f"that peer's {name} is not the listener's"
+    return None

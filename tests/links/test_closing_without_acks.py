@@ -1,0 +1,43 @@
+"""Our own close must not destroy what we have reported as sent."""
+
+from tcpcl_tw import SessionState
+from tcpcl_tw.errors import TimedOut
+
+from ..support.simulated import SimulatedCase
+
+BUNDLE = bytes(200_000)
+
+
+class SlowReader:
+    def sendAndTerminate(self):
+        near, _ = self.pair({"dialect": "v3", "acks": "off"}, plugin=self.plugin)
+        self.pipe = self.network.sockets[0].outgoing
+        self.pipe.allowance = 0
+        sending = near.send(BUNDLE)
+        self.network.wait(1)
+        self.assertFalse(self.successResultOf(sending).confirmed)
+        return near, near.terminate()
+
+    def test_weStayUntilThePeerHasReadEverything(self):
+        near, ending = self.sendAndTerminate()
+        self.network.wait(25)
+        self.assertNoResult(ending)
+        self.pipe.allowance = 10**9
+        self.network.run()
+        self.assertEqual(self.farAgent.bundles, [BUNDLE])
+        self.assertIs(near.state, SessionState.TERMINATED)
+
+    def test_givingUpIsAFailure(self):
+        near, ending = self.sendAndTerminate()
+        self.network.wait(30)
+        self.assertIsInstance(self.successResultOf(ending), TimedOut)
+        self.assertIs(near.state, SessionState.FAILED)
+        self.assertIn("may not have read all that we sent", self.log[-1])
+
+
+class V3(SlowReader, SimulatedCase):
+    plugin = "tcpcl"
+
+
+class MTCP(SlowReader, SimulatedCase):
+    plugin = "mtcp"
