@@ -1,8 +1,8 @@
-"""A small BPv7 node on every installed convergence layer: `python bpnode.py node.toml`.
+"""A small BPv7 node on every installed convergence layer: `python bpnode.py bpnode.toml`.
 
 It delivers what is addressed to it, answers pings, and forwards the rest by a static table. A
 bundle is on disk before it is acknowledged, and stays there until the next hop has taken it.
-docs/interop.md has a configuration, and what a full agent would add.
+docs/example-node.md has a configuration, and what a full agent would add.
 """
 
 import os
@@ -151,5 +151,7 @@ async def main(reactor: Any, config: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit("usage: python bpnode.py bpnode.toml")
     globalLogBeginner.beginLoggingTo([textFileLogObserver(sys.stdout)], redirectStandardIO=False)
     react(main, [tomllib.loads(Path(sys.argv[1]).read_text())])

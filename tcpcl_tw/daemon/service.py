@@ -191,9 +191,9 @@ class Daemon(Service):
             try:
                 cla.reload()
             except ConfigurationError as error:
-                _log.error("{name}: reload failed: {error}", name=name, error=error)
+                _log.error("cla {name}: reload failed: {error}", name=name, error=error)
             else:
-                _log.info("{name}: reloaded certificates, keys and revocation lists", name=name)
+                _log.info("cla {name}: reloaded certificates, keys and revocation lists", name=name)
 
     def _status(self) -> dict[str, Any]:
         sessions, now = self._sessions(), self._reactor.seconds()

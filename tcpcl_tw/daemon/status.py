@@ -88,6 +88,9 @@ class StatusFactory(Factory):
     def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
         self._status = status
 
+    def logPrefix(self) -> str:
+        return "status"
+
     def buildProtocol(self, addr: IAddress | None) -> Protocol:
         return _Teller(json.dumps(self._status()).encode() + b"\n")
 

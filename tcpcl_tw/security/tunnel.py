@@ -25,6 +25,7 @@ _HINTS = {
     "wrong version number": " (is the peer speaking TLS here?)",
     "certificate required": " (the peer wants a certificate from us)",
     "unknown ca": " (the peer does not trust our certificate's CA)",
+    "alert certificate": " (the peer rejected our certificate)",
     "alert": " (the peer may have rejected our certificate)",
 }
 

@@ -1,4 +1,4 @@
-"""The files that docs/interop.md shows, so that the tests run the settings that readers copy."""
+"""The files that the manual shows, so that the tests run the settings that readers copy."""
 
 import re
 
@@ -6,11 +6,16 @@ from ..support.manual import block
 from ..support.processes import ROOT
 
 PAGE = "docs/interop.md"
+_PAGES = {
+    "near.toml": "docs/gateway.md",
+    "far.toml": "docs/gateway.md",
+    "bpnode.toml": "docs/example-node.md",
+}
 
 
 def shown(name, language="toml"):
     """The block that begins with a comment naming this file."""
-    return block(PAGE, language, f"# {name}\n")
+    return block(_PAGES.get(name, PAGE), language, f"# {name}\n")
 
 
 def onLoopback(text, ports):

@@ -1,4 +1,4 @@
-"""docs/examples/bpnode.py as a process, with the configuration of docs/interop.md."""
+"""docs/examples/bpnode.py as a process, with the configuration of docs/example-node.md."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from ..support.processes import PATIENCE, ROOT, ProcessCase, asFlags, certify, r
 from ..support.sockets import Listener, call
 from .page import onLoopback, shown
 
-BPNODE = [sys.executable, ROOT / "docs/examples/bpnode.py", "node.toml"]
+BPNODE = [sys.executable, ROOT / "docs/examples/bpnode.py", "bpnode.toml"]
 NOT_ACCEPTABLE, NO_RESOURCES = 4, 2
 
 
@@ -27,7 +27,9 @@ class ExampleNode(ProcessCase):
         self.ports |= {hop: self.reservePort() for hop in ("127.0.0.1:4557", "far.example:4556")}
 
     def start(self, more=""):
-        (self.folder / "node.toml").write_text(onLoopback(shown("node.toml"), self.ports) + more)
+        (self.folder / "bpnode.toml").write_text(
+            onLoopback(shown("bpnode.toml"), self.ports) + more
+        )
         node = self.spawn(*BPNODE)
         self.addCleanup(lambda: self.assertNotIn("Traceback", node.log))
         node.logs("ready, with .*mtcp, stcp, tcpcl")
@@ -140,7 +142,7 @@ class ExampleNode(ProcessCase):
         self.assertEqual(self.stored("queued"), [waiting])
 
     def test_aBadSettingIsOneLine(self):
-        (self.folder / "node.toml").write_text('node-id = "ipn:3.0"\nkeepalve = 5\n')
+        (self.folder / "bpnode.toml").write_text('node-id = "ipn:3.0"\nkeepalve = 5\n')
         outcome = run(*BPNODE, cwd=self.folder)
         self.assertEqual(outcome.returncode, 1)
         self.assertIn("unknown setting 'keepalve'; did you mean keepalive?", outcome.stderr)

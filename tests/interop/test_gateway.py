@@ -1,4 +1,4 @@
-"""The two gateways of docs/interop.md, with the agents at both ends played by the test."""
+"""The two gateways of docs/gateway.md, with the agents at both ends played by the test."""
 
 import os
 

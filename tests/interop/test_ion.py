@@ -112,8 +112,8 @@ class ExampleNode(IONCase):
     @isolated
     def test_itAnswersBping(self):
         certify(self.folder, "node", "ipn:3.0")
-        config = shown("node.toml").replace("far.example", "127.0.0.2")
-        (self.folder / "node.toml").write_text(config)
+        config = shown("bpnode.toml").replace("far.example", "127.0.0.2")
+        (self.folder / "bpnode.toml").write_text(config)
         ion = ION(self, "3 tcp/127.0.0.1:4556")
         node = self.spawn(*BPNODE)
         node.logs("ready")

@@ -1,4 +1,4 @@
-"""The page on robustness is true to the code."""
+"""The pages on robustness and on tests are true to the code."""
 
 import re
 import subprocess
@@ -20,7 +20,9 @@ class Robustness(SynchronousTestCase):
         self.assertEqual(bounds - named, set())
 
     def search(self, examples):
-        command = re.sub(r"=\d+", f"={examples}", block(PAGE, "sh", "TCPCL_EXAMPLES")).strip()
+        command = re.sub(
+            r"=\d+", f"={examples}", block("docs/testing.md", "sh", "TCPCL_EXAMPLES")
+        ).strip()
         command += " -k keepTheRules_stcp -p no:cacheprovider"
         return subprocess.run(
             command, shell=True, cwd=ROOT, env=ENVIRONMENT, capture_output=True, text=True

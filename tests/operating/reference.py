@@ -14,7 +14,7 @@ _HEADINGS = {
     "spool": "For the daemon only",
     "label": "For programs only",
 }
-_HEAD = "| Setting | Form | Default | Of | Meaning |\n|---|---|---|---|---|\n"
+_HEAD = "| Setting | Form | Default | Set on | Meaning |\n|---|---|---|---|---|\n"
 
 
 def currentPage():
