@@ -17,14 +17,17 @@ class Slot:
 class Answers:
     """Order is all that ties an answer to its bundle in v3, and v4 demands it for refusals."""
 
-    __slots__ = ("_line", "_out", "held", "waiting", "waitingOctets")
+    __slots__ = ("_line", "_out", "_sealed", "held", "waiting", "waitingOctets")
 
     def __init__(self, out: list[bytes]) -> None:
         self._out = out
         self._line: deque[Slot] = deque()
+        self._sealed = False
         self.held = self.waiting = self.waitingOctets = 0
 
     def add(self, answer: bytes) -> None:
+        if self._sealed or not answer:
+            return
         if self._line:
             self._line[-1].behind.append(answer)
             self.held += 1
@@ -33,9 +36,10 @@ class Answers:
 
     def reserve(self, length: int) -> Slot:
         slot = Slot(length)
-        self._line.append(slot)
-        self.waiting += 1
-        self.waitingOctets += length
+        if not self._sealed:
+            self._line.append(slot)
+            self.waiting += 1
+            self.waitingOctets += length
         return slot
 
     def resolve(self, slot: Slot, answer: bytes) -> None:
@@ -49,6 +53,7 @@ class Answers:
 
     def dropFrom(self, slot: Slot | None) -> None:
         """Never send this answer or a later one: the peer would credit it to the wrong bundle."""
+        self._sealed = True
         while slot is not None and slot in self._line:
             last = self._line.pop()
             self.waiting -= 1

@@ -33,6 +33,7 @@ class Receiver:
         self._acks = session.parameters.acks
         self._ackSpacing = min(settings.partialAcks, peer.partialAcks) if self._acks else 0
         self._largestSegment = NO_LIMIT if peer.segmentMRU is None else settings.segmentMRU
+        self._largest = settings.transferMRU
         self._announced: Announcement | None = None
 
         # The transfer on the wire. It outlives its reception if that is refused.
@@ -148,7 +149,7 @@ class Receiver:
         # Where there are no acks the peer counts the bundle as sent, so it is taken even then.
         if session.ending and self._acks and self._dialect.hasTransferIDs:
             self.refuse(reception, Refusal(RefusalReason.SESSION_TERMINATING))
-        elif self._admit(reception, segment):
+        elif total == segment.length <= self._largest or self._admit(reception, segment):
             self._introduce(reception, segment.items)
 
     def _continues(self, segment: Segment) -> bool:
@@ -164,11 +165,7 @@ class Receiver:
         return False
 
     def _admit(self, reception: Reception, segment: Segment) -> bool:
-        size, total, limit = (
-            self._size + segment.length,
-            reception.length,
-            self._settings.transferMRU,
-        )
+        size, total, limit = self._size + segment.length, reception.length, self._largest
         if total is not None and size != total and (size > total or segment.flags & END):
             why = f"{total} octets were announced, but the segments make {size}"
             self.refuse(reception, Refusal(RefusalReason.NOT_ACCEPTABLE, why))
@@ -217,31 +214,30 @@ class Receiver:
             if reception := self._reception:
                 self._finish(reception, ack)
                 return
-        if ack:
-            self.answers.add(ack)
+        self.answers.add(ack)
 
     def _finish(self, reception: Reception, ack: bytes) -> None:
         assert reception.sink is not None
         self._reception = None
-        # The slot comes first, since the agent may end the session from inside `finish`.
-        slot = self.answers.reserve(self._size)
+        transfer, size = self._id, self._size
         try:
             outcome = reception.sink.finish()
             waiting = None if outcome is None else whenSafe(outcome)
         except Exception:
-            self._notFinished(Failure(), slot, self._id, ack)
+            self._notFinished(Failure(), self.answers.reserve(size), transfer, ack)
             return
         if waiting is None:
             self.completed += 1
-            self.answers.resolve(slot, ack)
+            self.answers.add(ack)
             if self.paused:
                 self.reconsiderPause()
             return
+        slot = self.answers.reserve(size)
         waiting.addCallbacks(
             self._finished,
             self._notFinished,
             callbackArgs=(slot, ack),
-            errbackArgs=(slot, self._id, ack),
+            errbackArgs=(slot, transfer, ack),
         )
         self.reconsiderPause()
 

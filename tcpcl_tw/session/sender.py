@@ -37,7 +37,7 @@ _UNPACED_BATCH = 2**18
 _SEGMENT_COST = 128
 """Charged to a batch for each segment, so that a tiny MRU cannot make one turn endless."""
 _QUEUED_OCTETS = 2**20
-_QUEUED_BUNDLES = 1024
+_QUEUED_BUNDLES = 512
 _UNACKNOWLEDGED_BUNDLES = 2**17
 _HEADER_GAP = 0.2
 
@@ -64,7 +64,6 @@ class Sender:
     def idle(self) -> bool:
         return not self._queue and not self.ledger.running
 
-    @property
     def wantsMore(self) -> bool:
         return (
             self._queuedOctets < _QUEUED_OCTETS
@@ -76,6 +75,8 @@ class Sender:
         self, bundle: bytes | IO[bytes], progress: Progress | None, items: Sequence[ExtensionItem]
     ) -> Deferred[Delivery]:
         """Raises `TransferFailed` for a bundle that cannot go."""
+        if spent := self.ledger.spent:
+            spent.pop()
         if type(bundle) is bytes:
             transfer = Transfer(bundle, None, len(bundle), progress)
         elif isinstance(bundle, bytes | bytearray | memoryview):
@@ -136,48 +137,42 @@ class Sender:
         self.dropUnstarted(cause)
 
     def _cut(self, pieces: list[bytes], budget: int, size: int) -> int:
-        dialect, ledger, queue = self._dialect, self.ledger, self._queue
+        ledger, queue, peer = self.ledger, self._queue, self._peer
+        encodeStart, lastID = self._dialect.encodeStart, self._dialect.lastTransferID
         octets = 0
         while queue and budget > 0:
             transfer = queue[0]
-            if not transfer.sent and transfer.result.called:
+            if transfer.sent:
+                if not transfer.piece and not self._refill(transfer):
+                    break
+                chunk = transfer.take(size)
+                if self._segmented:
+                    flags = END if transfer.sent == transfer.length else 0
+                    pieces.append(self._dialect.encodeSegment(transfer.id, flags, len(chunk)))
+            elif transfer.result.called:
                 self.withdraw(transfer)
                 continue
-            if ledger.nextID > dialect.lastTransferID and not transfer.sent:
+            elif ledger.nextID > lastID:
                 cause = LimitExceeded("the transfer IDs are used up")
                 self._session.turns.afterWrite(partial(self._session.closer.begin, cause))
                 break
-            if not transfer.piece and not self._refill(transfer):
+            elif transfer.piece or self._refill(transfer):
+                chunk, total = transfer.take(size), transfer.length
+                transfer.id = number = ledger.nextID
+                ledger.nextID = number + 1
+                ledger.running[number] = transfer
+                first = len(chunk) if self._segmented else total
+                pieces.append(encodeStart(number, first, total, transfer.items, peer))
+            else:
                 break
-            chunk = transfer.piece[transfer.offset : transfer.offset + size]
-            length = len(chunk)
-            if not transfer.sent:
-                transfer.id = ledger.nextID
-                ledger.nextID += 1
-                ledger.running[transfer.id] = transfer
-                first = length if self._segmented else transfer.length
-                pieces.append(
-                    dialect.encodeStart(
-                        transfer.id, first, transfer.length, transfer.items, self._peer
-                    )
-                )
-            elif self._segmented:
-                flags = END if transfer.sent + length == transfer.length else 0
-                pieces.append(dialect.encodeSegment(transfer.id, flags, length))
             pieces.append(chunk)
-            transfer.segments += 1
-            transfer.sent += length
-            transfer.offset += length
-            if transfer.offset == len(transfer.piece):
-                transfer.piece, transfer.offset = b"", 0
             if transfer.sent == transfer.length:
                 queue.popleft()
-                self.midSegment = False
-            else:
-                self.midSegment = not self._segmented
-            self._queuedOctets -= length
-            octets += length
-            budget -= length + _SEGMENT_COST
+            octets += len(chunk)
+            budget -= len(chunk) + _SEGMENT_COST
+        self._queuedOctets -= octets
+        if octets:
+            self.midSegment = not self._segmented and bool(queue and queue[0].sent)
         return octets
 
     def _refill(self, transfer: Transfer) -> bool:

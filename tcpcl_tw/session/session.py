@@ -83,7 +83,7 @@ class Session:
 
     @property
     def wantsMore(self) -> bool:
-        return self.wasEstablished and self.ending is None and self.sender.wantsMore
+        return self.wasEstablished and self.ending is None and self.sender.wantsMore()
 
     def send(
         self,
@@ -225,6 +225,7 @@ class Session:
         if self._ready.waiting and self.wantsMore:
             self._ready.fire(None)
         if not self.idle and self.sender.idle and self.receiver.idle:
+            self.sender.ledger.spent.clear()
             self.setIdle(True)
 
     def setIdle(self, idle: bool) -> None:

@@ -36,3 +36,17 @@ class Transfer:
         self.progress = progress
         self.items: Sequence[ExtensionItem] = ()
         self.id = self.offset = self.sent = self.acked = self.segments = 0
+
+    def take(self, most: int) -> bytes:
+        """The next segment's worth of the piece in hand."""
+        chunk = self.piece
+        if self.offset or len(chunk) > most:
+            chunk = chunk[self.offset : self.offset + most]
+            self.offset += len(chunk)
+            if self.offset == len(self.piece):
+                self.piece, self.offset = b"", 0
+        else:
+            self.piece = b""
+        self.segments += 1
+        self.sent += len(chunk)
+        return chunk

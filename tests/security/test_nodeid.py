@@ -33,12 +33,12 @@ class NoNodeID(SynchronousTestCase):
 class Manual(SynchronousTestCase):
     def test_theTableOfSpellings(self):
         page = (ROOT / "docs/security.md").read_text()
-        rows = re.findall(r"^\| (The same|No Node IDs) \| (.*) \|$", page, re.MULTILINE)
+        rows = re.findall(r"^\| (One node|No Node IDs) \| (.*) \|$", page, re.MULTILINE)
         self.assertEqual(len(rows), 4)
         for verdict, row in rows:
             texts = re.findall("`(.*?)`", row)
             results = {sameNode(one, other) for one in texts for other in texts}
-            self.assertEqual(results, {verdict == "The same"}, row)
+            self.assertEqual(results, {verdict == "One node"}, row)
 
 
 SAME = {
