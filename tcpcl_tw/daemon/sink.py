@@ -14,7 +14,7 @@ from ..values import RefusalReason
 from .intake import Intake
 from .store import LostWrite
 
-_WRITE_AT = 2**20
+_WRITE_AT = 2 * 2**20
 _PAUSE_AT = 4 * 2**20
 _MOST_STRANDED = 256 * 2**20
 _COST_OF_A_SINK = 4096

@@ -9,6 +9,8 @@ from twisted.internet.defer import Deferred
 
 from .spool import syncFolder
 
+_MOST_BUFFERS = 1024
+
 
 class LostWrite(OSError):
     """The kernel may have dropped octets that we no longer hold, so a retry would corrupt."""
@@ -26,15 +28,14 @@ class PartialFile:
         """May be called again with the same chunks after it has failed."""
         if self.descriptor is None:
             self.descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
-        data, end = memoryview(b"".join(chunks)), self.written
-        while data:
-            taken = os.pwrite(self.descriptor, data, end)
-            data, end = data[taken:], end + taken
+        left, end = chunks, self.written
+        while left:
+            taken = os.pwritev(self.descriptor, left[:_MOST_BUFFERS], end)
+            left, end = _after(left, taken), end + taken
         if hasattr(os, "posix_fadvise") and end > self.written:
             # This starts the write to the device, so that many share a wait and the sync is short.
-            os.posix_fadvise(
-                self.descriptor, self.written, end - self.written, os.POSIX_FADV_DONTNEED
-            )
+            # It also frees what is written already, so a large bundle does not flush the cache.
+            os.posix_fadvise(self.descriptor, 0, end, os.POSIX_FADV_DONTNEED)
         self.written = end
 
     def sync(self) -> None:
@@ -67,20 +68,21 @@ class Commit:
     done: Deferred[None] = field(default_factory=Deferred)
 
 
-def commit(group: list[Commit]) -> list[OSError | None]:
+def commit(group: list[Commit]) -> list[Exception | None]:
     """Take each step for the whole group, so that its members wait for the device together."""
-    errors: list[OSError | None] = [None] * len(group)
+    errors: list[Exception | None] = [None] * len(group)
     for step in (_write, _sync, _reveal):
         for n, member in enumerate(group):
             try:
                 if errors[n] is None:
                     step(member)
-            except OSError as error:
+            except Exception as error:
                 errors[n] = error
                 if member.chunks is not None:
-                    # We hold all of it, so it can be written afresh.
                     member.file.discard()
-                    errors[n] = OSError(error.errno, error.strerror)
+                    if isinstance(error, LostWrite):
+                        # We hold all of it, so it can be written afresh.
+                        errors[n] = OSError(error.errno, error.strerror)
     for folder in {member.folder for member in group}:
         try:
             syncFolder(folder)
@@ -91,6 +93,14 @@ def commit(group: list[Commit]) -> list[OSError | None]:
                 for known, member in zip(errors, group, strict=True)
             ]
     return errors
+
+
+def _after(chunks: list[bytes], octets: int) -> list[bytes]:
+    for n, chunk in enumerate(chunks):
+        if octets < len(chunk):
+            return [chunk[octets:], *chunks[n + 1 :]]
+        octets -= len(chunk)
+    return []
 
 
 def _write(member: Commit) -> None:

@@ -33,7 +33,7 @@ def parse(trace):
 
 class Order(TracedCase):
     def test_bundleIsWrittenSyncedRenamedAndItsFolderSyncedBeforeTheAck(self):
-        watched = f"--trace=fsync,pwrite64,sendto,{RENAMES}"
+        watched = f"--trace=fsync,pwritev,pwritev2,sendto,{RENAMES}"
         daemon = self.traced("node", ["-y", watched])
         line = greet(call(self, daemon.ports[0]))
         for transfer, bundle in enumerate([SMALL, LARGE]):
@@ -49,7 +49,7 @@ class Order(TracedCase):
 
         for n, arrival in enumerate(daemon.inbox()):
             steps = [
-                matching(rf"^pwrite64\(\d+<.*/partial/{n}>")[-1],
+                matching(rf"^pwritev2?\(\d+<.*/partial/{n}>")[-1],
                 *matching(rf"^fsync\(\d+<.*/partial/{n}>.* = 0"),
                 *matching(rf'^rename.*/partial/{n}", .*/inbox/{re.escape(arrival.name)}".* = 0'),
                 matching(r"^fsync\(\d+<.*/inbox>.* = 0")[n],

@@ -84,13 +84,14 @@ class Arrivals(SpoolCase):
             patch.restore()
             raise MemoryError
 
-        patch = self.patch(os, "pwrite", failOnce)
         line = greet(self.caller())
-        line.say(V4.segment(0, bytes(2**20), START))
-        line.say(V4.segment(0, b"the rest", END))
-        line.expect(V4.ack(0, 2**20, START), V4.refuse(0, 3))
-        self.assertEqual((names(self.partial), names(self.inbox)), ([], []))
-        self.assertEqual(len(self.flushLoggedErrors(MemoryError)), 1)
+        for transfer, size in enumerate([100, 2**21]):
+            patch = self.patch(os, "pwritev", failOnce)
+            line.say(V4.segment(transfer, bytes(size), START))
+            line.say(V4.segment(transfer, b"the rest", END))
+            line.expect(V4.ack(transfer, size, START), V4.refuse(transfer, 3))
+            self.assertEqual((names(self.partial), names(self.inbox)), ([], []))
+            self.assertEqual(len(self.flushLoggedErrors(MemoryError)), 1)
 
     def test_missingInboxRefusesUntilItIsBack(self):
         line = greet(self.caller())
