@@ -45,6 +45,12 @@ def _runCase(case: Case, runs: int) -> tuple[str, float, float] | None:
     return f"{case.name} ÷ {other}", ratio, case.target
 
 
+def _ticks() -> tuple[int, int]:
+    """The processor time that a virtual machine's host has kept from it, and all there has been."""
+    fields = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return fields[-1], sum(fields)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="run the cases whose names hold one of these")
@@ -52,6 +58,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=3)
     parser.add_argument("--chart", type=Path, help="write an SVG here")
     options = parser.parse_args()
+    before = _ticks()
     with tempfile.TemporaryDirectory() as certificates:
         with chdir(certificates), redirect_stdout(sys.stderr):
             tcpcl(["cert", "ca"])
@@ -63,6 +70,8 @@ def main() -> None:
             for case in cases(options.seconds, certificates)
             if not options.only or any(word in case.name for word in options.only)
         ]
+    stolen, total = (now - then for now, then in zip(_ticks(), before, strict=True))
+    print(f"\nThe host took {stolen / total:.0%} of the processor time.")
     if options.chart:
         options.chart.write_text(chart.draw([row for row in rows if row]))
 

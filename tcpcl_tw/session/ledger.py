@@ -5,7 +5,6 @@ When in doubt a transfer fails: sending a bundle twice is cheap, and losing it i
 
 from __future__ import annotations
 
-from collections import deque
 from typing import TYPE_CHECKING
 
 from ..errors import (
@@ -24,8 +23,6 @@ from .transfer import Transfer
 if TYPE_CHECKING:
     from .session import Session
 
-_MOST_SPENT = 8192
-
 
 class Ledger:
     def __init__(self, session: Session, dialect: Dialect, peer: Offer) -> None:
@@ -37,9 +34,6 @@ class Ledger:
         self._echoes = 0
         """How many more nameless refusals may yet come for the transfer that was refused last."""
         self.running: dict[int, Transfer] = {}
-        self.spent: deque[Transfer] = deque(maxlen=_MOST_SPENT)
-        """Freed one for one as new ones are made. Python's cycle collector runs whenever 700 more
-        objects were made than freed, and would take a third of the time of small bundles."""
         self.nextID = 0
         self.window = Window()
         self.delivered = 0
@@ -117,7 +111,6 @@ class Ledger:
         if transfer.progress:
             self._report(transfer, transfer.length)
         transfer.result.callback(delivery)
-        self.spent.append(transfer)
 
     def _report(self, transfer: Transfer, done: int) -> None:
         assert transfer.progress is not None

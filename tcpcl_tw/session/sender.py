@@ -37,7 +37,9 @@ _UNPACED_BATCH = 2**18
 _SEGMENT_COST = 128
 """Charged to a batch for each segment, so that a tiny MRU cannot make one turn endless."""
 _QUEUED_OCTETS = 2**20
-_QUEUED_BUNDLES = 512
+_QUEUED_BUNDLES = 128
+"""Few enough to keep each session's turn short, and to be made without waking Python's cycle
+collector, which runs at 700 new objects and would take a third of the time."""
 _UNACKNOWLEDGED_BUNDLES = 2**17
 _HEADER_GAP = 0.2
 
@@ -75,8 +77,6 @@ class Sender:
         self, bundle: bytes | IO[bytes], progress: Progress | None, items: Sequence[ExtensionItem]
     ) -> Deferred[Delivery]:
         """Raises `TransferFailed` for a bundle that cannot go."""
-        if spent := self.ledger.spent:
-            spent.pop()
         if type(bundle) is bytes:
             transfer = Transfer(bundle, None, len(bundle), progress)
         elif isinstance(bundle, bytes | bytearray | memoryview):

@@ -225,7 +225,6 @@ class Session:
         if self._ready.waiting and self.wantsMore:
             self._ready.fire(None)
         if not self.idle and self.sender.idle and self.receiver.idle:
-            self.sender.ledger.spent.clear()
             self.setIdle(True)
 
     def setIdle(self, idle: bool) -> None:
