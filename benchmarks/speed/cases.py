@@ -11,6 +11,7 @@ from .pair import measure
 Measure = Callable[[], dict[str, float]]
 
 _SIZES = {"100 B": 100, "1 kB": 1000, "64 KiB": 2**16, "1 MiB": 2**20}
+_NO_COLLECTOR = "ours with gc.disable()"
 
 
 @dataclass
@@ -48,6 +49,8 @@ def cases(seconds: float, certificates: str) -> list[Case]:
         found.append(Case(f"v3, {name}", run.size, sides, ("our v4",), 0.9))
     for name, run in (("1 kB", small), ("1 MiB", large)):
         sides = {"ours": ours(run, sessions=100, warmUp=2), "one session": ours(run)}
+        if run is small:
+            sides[_NO_COLLECTOR] = ours(run, sessions=100, warmUp=2, collectsCycles=False)
         found.append(Case(f"100 sessions, {name}", run.size, sides, ("one session",), 0.8))
 
     single = Run(100, seconds, oneAtATime=True)
@@ -59,6 +62,7 @@ def cases(seconds: float, certificates: str) -> list[Case]:
         "ours": partial(measure, "ours", far, delayed=True),
         "raw TCP": partial(measure, "raw", far, delayed=True),
         "our loopback": ours(small),
+        _NO_COLLECTOR: partial(measure, "ours", replace(far, collectsCycles=False), delayed=True),
     }
     found.append(Case("1 kB, 200 ms round trip", 1000, sides, ("raw TCP", "our loopback"), 0.9))
 

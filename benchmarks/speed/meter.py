@@ -16,6 +16,7 @@ class Run:
     port: int = 0
     sessions: int = 1
     oneAtATime: bool = False
+    collectsCycles: bool = True
     settings: dict[str, Any] = field(default_factory=dict)
 
 

@@ -1,5 +1,6 @@
 """Our two ends, through the public contract and with default settings."""
 
+import gc
 import os
 from collections import Counter
 from contextlib import suppress
@@ -60,6 +61,8 @@ def receive(run: Run) -> None:
 
 def send(run: Run) -> None:
     bundle = os.urandom(run.size)
+    if not run.collectsCycles:
+        gc.disable()
 
     def check(result: Delivery | Failure) -> None:
         if isinstance(result, Failure):
