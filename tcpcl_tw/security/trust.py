@@ -42,8 +42,12 @@ class Trust:
     def install(self, context: SSL.Context) -> None:
         store = context.get_cert_store()
         assert store is not None
-        # A CA that we were given is trusted even if it is no root.
-        flags = crypto.X509StoreFlags.PARTIAL_CHAIN
+        flags = 0
+        names = {anchor.subject for anchor in self.anchors}
+        if any(anchor.issuer not in names for anchor in self.anchors):
+            # A CA that we were given is trusted even without its root. Only ask for that if need
+            # be: before 4.1, OpenSSL then holds the root's list against the wrong key.
+            flags |= crypto.X509StoreFlags.PARTIAL_CHAIN
         if self._lists:
             flags |= crypto.X509StoreFlags.CRL_CHECK | crypto.X509StoreFlags.CRL_CHECK_ALL
         store.set_flags(flags)
