@@ -11,6 +11,7 @@ from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
 from .errors import InvalidBundle, Refusal
+from .interfaces import IBundleSink
 from .values import RefusalReason
 
 _failed: WeakKeyDictionary[Deferred[object], RefusalReason] = WeakKeyDictionary()
@@ -38,6 +39,14 @@ def checkPlain(returned: object, method: str) -> None:
     if iscoroutine(returned) or isgenerator(returned):
         returned.close()
         raise TypeError(f"{method} must be a plain function")
+
+
+def checkedSink(sink: IBundleSink) -> IBundleSink:
+    """What `receptionStarted` returned. Raises `TypeError` if that is no sink."""
+    if not hasattr(sink, "write"):
+        checkPlain(sink, "receptionStarted")
+        raise TypeError("receptionStarted returned no sink")
+    return sink
 
 
 def whenSafe(outcome: object) -> Deferred[object] | None:

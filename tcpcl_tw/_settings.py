@@ -13,6 +13,7 @@ from .interfaces import ICLASession
 from .values import ExtensionItem
 
 T = TypeVar("T")
+Overrides = Mapping[str, Any] | None
 Deciders = Mapping[int, Callable[[ICLASession, ExtensionItem], bool]]
 
 DIALECT_NAMES = ("v4", "v3", "v4-draft13", "v4-draft02", "v2")
@@ -288,7 +289,7 @@ class Settings:
     def tlsMode(self) -> str:
         return self.tls or ("required" if self.cert or self.ca else "off")
 
-    def overridden(self, given: Mapping[str, Any] | None, place: Place, user: User) -> "Settings":
+    def overridden(self, given: Overrides, place: Place, user: User) -> "Settings":
         """These settings with the given ones on top. None stands for a setting's default."""
         changes = {}
         for name, value in (given or {}).items():

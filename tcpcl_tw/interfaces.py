@@ -15,7 +15,7 @@ Settings are a mapping from names such as "node-id" to values, either as text ("
 Python values (65536).
 """
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from typing import IO, Any
 
 from twisted.application.service import IService
@@ -28,6 +28,7 @@ from .values import (
     Delivery,
     ExtensionItem,
     PeerInfo,
+    Progress,
     RefusalReason,
     SessionParameters,
     SessionState,
@@ -61,7 +62,7 @@ class ICLASession(Interface):
     def send(
         bundle: bytes | IO[bytes],
         *,
-        progress: Callable[[int, int], object] | None = None,
+        progress: Progress | None = None,
         items: Sequence[ExtensionItem] = (),
     ) -> Deferred[Delivery]:
         """Queue a bundle. Bundles go out in the order of these calls.

@@ -1,10 +1,13 @@
 """The plain values that cross the contract."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
 from cryptography.x509 import Certificate
 from twisted.internet.interfaces import IAddress
+
+Progress = Callable[[int, int], object]
 
 
 class SessionState(Enum):
@@ -17,6 +20,9 @@ class SessionState(Enum):
     ENDING = "ending"
     TERMINATED = "terminated"
     FAILED = "failed"
+
+
+FINAL_STATES = (SessionState.TERMINATED, SessionState.FAILED)
 
 
 class RefusalReason(Enum):

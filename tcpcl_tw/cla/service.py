@@ -12,7 +12,7 @@ from twisted.logger import Logger
 from twisted.plugin import IPlugin, getPlugins
 from zope.interface import implementer
 
-from .._settings import unknown
+from .._settings import Overrides, unknown
 from .._text import describeAddress, describeError, hostOf
 from ..errors import ListenFailed
 from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
@@ -22,8 +22,6 @@ from .dialler import Dialler, Memory
 from .factory import ListeningFactory
 from .peer import Peer
 from .profile import Node, Profile
-
-Overrides = Mapping[str, Any] | None
 
 _log = Logger("tcpcl")
 _PROXY_PREFIX = "haproxy:"

@@ -17,13 +17,17 @@ class Slot:
 class Answers:
     """Order is all that ties an answer to its bundle in v3, and v4 demands it for refusals."""
 
-    __slots__ = ("_line", "_out", "_sealed", "held", "waiting", "waitingOctets")
+    __slots__ = ("_line", "_out", "_sealed", "held", "waitingOctets")
 
     def __init__(self, out: list[bytes]) -> None:
         self._out = out
         self._line: deque[Slot] = deque()
         self._sealed = False
-        self.held = self.waiting = self.waitingOctets = 0
+        self.held = self.waitingOctets = 0
+
+    @property
+    def waiting(self) -> int:
+        return len(self._line)
 
     def add(self, answer: bytes) -> None:
         if self._sealed or not answer:
@@ -38,24 +42,21 @@ class Answers:
         slot = Slot(length)
         if not self._sealed:
             self._line.append(slot)
-            self.waiting += 1
             self.waitingOctets += length
         return slot
 
     def resolve(self, slot: Slot, answer: bytes) -> None:
         slot.answer = answer
         while self._line and (first := self._line[0]).answer is not None:
-            self._line.popleft()
-            self.waiting -= 1
-            self.waitingOctets -= first.length
-            self.held -= len(first.behind)
+            self._release(self._line.popleft())
             self._out += [first.answer, *first.behind]
 
     def dropFrom(self, slot: Slot | None) -> None:
         """Never send this answer or a later one: the peer would credit it to the wrong bundle."""
         self._sealed = True
-        while slot is not None and slot in self._line:
-            last = self._line.pop()
-            self.waiting -= 1
-            self.waitingOctets -= last.length
-            self.held -= len(last.behind)
+        while slot in self._line:
+            self._release(self._line.pop())
+
+    def _release(self, slot: Slot) -> None:
+        self.waitingOctets -= slot.length
+        self.held -= len(slot.behind)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from twisted.python.failure import Failure
 
-from .._guards import checkPlain, whenSafe
+from .._guards import checkedSink, checkPlain, whenSafe
 from ..errors import (
     LimitExceeded,
     ProtocolViolation,
@@ -185,11 +185,7 @@ class Receiver:
                 session.setIdle(False)
             if reception is not self._reception:
                 return
-            sink = session.terms.agent.receptionStarted(session, reception)
-            if not hasattr(sink, "write"):
-                checkPlain(sink, "receptionStarted")
-                raise TypeError("receptionStarted returned no sink")
-            reception.sink = sink
+            reception.sink = checkedSink(session.terms.agent.receptionStarted(session, reception))
         except Exception:
             self.refuse(reception, self._refusalFor(Failure()))
             return
@@ -219,12 +215,11 @@ class Receiver:
     def _finish(self, reception: Reception, ack: bytes) -> None:
         assert reception.sink is not None
         self._reception = None
-        transfer, size = self._id, self._size
         try:
             outcome = reception.sink.finish()
             waiting = None if outcome is None else whenSafe(outcome)
         except Exception:
-            self._notFinished(Failure(), self.answers.reserve(size), transfer, ack)
+            self._notFinished(Failure(), self.answers.reserve(self._size), self._id, ack)
             return
         if waiting is None:
             self.completed += 1
@@ -232,12 +227,12 @@ class Receiver:
             if self.paused:
                 self.reconsiderPause()
             return
-        slot = self.answers.reserve(size)
+        slot = self.answers.reserve(self._size)
         waiting.addCallbacks(
             self._finished,
             self._notFinished,
             callbackArgs=(slot, ack),
-            errbackArgs=(slot, transfer, ack),
+            errbackArgs=(slot, self._id, ack),
         )
         self.reconsiderPause()
 
@@ -275,8 +270,8 @@ class Receiver:
 
     def _refuseByClosing(self, refusal: Refusal, slot: Slot | None) -> None:
         cause = SessionAborted(f"refused a bundle by closing, the only way there is: {refusal}")
-        # Without acks the peer counts all that it wrote as sent, so what follows is still taken.
         self._logRefusal(refusal)
+        # Without acks the peer counts all that it wrote as sent, so what follows is still taken.
         if self._acks:
             self.answers.dropFrom(slot)
             self.abandon(str(cause))

@@ -19,14 +19,14 @@ from ..errors import (
     SessionEnded,
     TransferInterrupted,
 )
-from ..values import Delivery, ExtensionItem
+from ..values import Delivery, ExtensionItem, Progress
 from ..wire.dialect import Dialect, Opening
 from ..wire.fields import NO_LIMIT
 from ..wire.messages import END, Offer
 from .ledger import Ledger
 from .pacing import PATIENCE
 from .source import FileSource
-from .transfer import Progress, Transfer
+from .transfer import Transfer
 
 if TYPE_CHECKING:
     from .session import Session

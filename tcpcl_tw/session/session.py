@@ -23,9 +23,11 @@ from ..errors import (
 )
 from ..interfaces import ICLASession
 from ..values import (
+    FINAL_STATES,
     Delivery,
     ExtensionItem,
     PeerInfo,
+    Progress,
     SessionParameters,
     SessionState,
     TerminationReason,
@@ -41,10 +43,7 @@ from .receiver import Receiver
 from .sender import Sender
 from .terms import Terms
 from .timers import Timers
-from .transfer import Progress
 from .turn import Turns
-
-_OVER = (SessionState.TERMINATED, SessionState.FAILED)
 
 
 @implementer(ICLASession)
@@ -135,14 +134,18 @@ class Session:
         return self.whenEnded()
 
     def whenEnded(self) -> Deferred[SessionEnded]:
-        return succeed(self.ending) if self.state in _OVER and self.ending else self._ended.wait()
+        return (
+            succeed(self.ending)
+            if self.state in FINAL_STATES and self.ending
+            else self._ended.wait()
+        )
 
     # For the link and whoever made it
 
     def whenEstablished(self) -> Deferred["Session"]:
         if self.wasEstablished:
             return succeed(self)
-        return fail(self.ending) if self.state in _OVER else self._established.wait()
+        return fail(self.ending) if self.state in FINAL_STATES else self._established.wait()
 
     def linkMade(self, link: Link, address: IAddress, turnAway: SessionEnded | None = None) -> None:
         """Begin the handshake; with `turnAway`, only so far as to tell the caller that."""

@@ -1,13 +1,11 @@
 """One bundle on its way out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from twisted.internet.defer import Deferred
 
-from ..values import Delivery, ExtensionItem
+from ..values import Delivery, ExtensionItem, Progress
 from .source import FileSource
-
-Progress = Callable[[int, int], object]
 
 
 class Transfer:

@@ -11,7 +11,7 @@ from twisted.internet.interfaces import IDelayedCall, IListeningPort
 from twisted.internet.task import deferLater
 from zope.interface import implementer
 
-from .._settings import Place, Settings, User
+from .._settings import Overrides, Place, Settings, User
 from .._waiting import Waiters
 from ..errors import (
     AuthenticationFailed,
@@ -25,8 +25,6 @@ from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
 from ..nodeid import sameNode
 from ..values import PeerInfo, SessionState
 from ._session import MemorySession
-
-Overrides = Mapping[str, Any] | None
 
 
 @implementer(ICLAPlugin)

@@ -11,7 +11,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._guards import checkPlain, measure, whenSafe
+from .._guards import checkedSink, checkPlain, measure, whenSafe
 from .._settings import Settings
 from .._waiting import Waiters
 from ..errors import (
@@ -32,21 +32,20 @@ from ..errors import (
 )
 from ..interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
 from ..values import (
+    FINAL_STATES,
     Delivery,
     ExtensionItem,
     PeerInfo,
+    Progress,
     RefusalReason,
     SessionParameters,
     SessionState,
     TerminationReason,
 )
 
-Progress = Callable[[int, int], object]
-
 _log = Logger("tcpcl")
 _CHUNK = 2**16
 _SHORT_QUEUE = 16
-_OVER = (SessionState.TERMINATED, SessionState.FAILED)
 
 
 @implementer(ICLASession)
@@ -129,7 +128,11 @@ class MemorySession:
         return self.whenEnded()
 
     def whenEnded(self) -> Deferred[SessionEnded]:
-        return succeed(self.ending) if self.ending and self.state in _OVER else self._ended.wait()
+        return (
+            succeed(self.ending)
+            if self.ending and self.state in FINAL_STATES
+            else self._ended.wait()
+        )
 
     def meet(self, far: "MemorySession", peer: PeerInfo) -> None:
         self.far, self.peer, self._ends = far, peer, [self, far]
@@ -256,11 +259,7 @@ class _Transfer:
 
     def _start(self) -> None:
         self.started, receiver = True, self._sender.far
-        sink = receiver.agent.receptionStarted(receiver, self)
-        if not hasattr(sink, "write"):
-            checkPlain(sink, "receptionStarted")
-            raise TypeError("receptionStarted returned no sink")
-        self._sink = sink
+        self._sink = checkedSink(receiver.agent.receptionStarted(receiver, self))
         if self._ended:
             _notify(self._sink.abort, ReceptionFailed("the reception ended as it began", 0))
 
