@@ -43,6 +43,9 @@ __all__ = [
     "ICLAPlugin",
     "ICLASession",
     "IReception",
+    "IResumableReception",
+    "IResumableSession",
+    "IResumingAgent",
 ]
 
 
@@ -162,6 +165,66 @@ class IBundleAgent(Interface):
         """A bundle begins. Return its sink, or raise `Refusal`.
 
         A session has one reception at a time, apart from those that wait on their `finish`.
+        """
+
+
+class IResumableSession(ICLASession):
+    """A session of a layer that can resume broken transfers. Other layers lack this interface."""
+
+    resumes: bool = Attribute("Whether both sides agreed on resumption; final once established.")
+
+    def sendResumable(
+        bundle: bytes | IO[bytes],
+        key: bytes,
+        *,
+        urgent: bool = False,
+        progress: Progress | None = None,
+    ) -> Deferred[Delivery]:
+        """Like `send`, but go on from what the peer has kept of an earlier try with this `key`.
+
+        The key is 16 octets that stand for this one queued bundle. Use it again for each try, also
+        after a restart, and never for another bundle or for changed contents: a peer that has
+        stored the bundle of a key answers that it has it already.
+
+        An `urgent` bundle goes ahead of all that are not. If the session `resumes`, it also
+        interrupts a running transfer, which then goes on. If not, the key is unused.
+        """
+
+
+class IResumableReception(IReception):
+    """What an `IResumingAgent` is given on a session that `resumes`.
+
+    `length` is that of the whole bundle, and `received` starts at `offset`.
+    """
+
+    key: bytes | None = Attribute("The sender's name for the bundle; None after a plain `send`.")
+    offset: int = Attribute("The leading octets that do not come again, since the agent has them.")
+    digest: bytes | None = Attribute("The SHA-256 of the whole bundle, if `offset` is not 0.")
+
+
+class IResumingAgent(IBundleAgent):
+    """An agent with a store. A CLA offers resumption only for an agent that provides this.
+
+    It keeps what it knows under a key apart for each peer, and for a proven Node ID apart from a
+    claimed one. For a reception with a key, it:
+
+    - raises `Refusal(COMPLETED)` if it has stored that bundle before;
+    - raises `Refusal(RETRANSMIT)` if it holds fewer than `offset` octets, and else drops any more;
+    - if there is a `digest`, checks the whole bundle against it in `finish`, and on a mismatch
+      discards the octets and raises `Refusal(RETRANSMIT)`;
+    - keeps what was written when `abort` comes with no `refusal`.
+
+    A key may return while its earlier reception still lies on a dead session: the later one wins.
+    An urgent bundle may come while one other reception of the session waits to go on.
+    """
+
+    def partialBundles(
+        session: ICLASession,
+    ) -> Mapping[bytes, int] | Awaitable[Mapping[bytes, int]]:
+        """How many leading octets are kept under each key of this session's peer.
+
+        Called once, after ESTABLISHED, if the session `resumes`. Count receptions that are still
+        open on other sessions too. The peer sends no bundle with a key until it has the answer.
         """
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from twisted.internet import endpoints
 from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndpoint
 
-from .._text import describeError
+from ..common.text import describeError
 from ..errors import ConfigurationError
 
 DEFAULT_PORT = 4556

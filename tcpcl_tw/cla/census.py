@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from .._settings import Settings
 from ..errors import LimitExceeded
 from ..session.link import Link
 from ..session.session import Session
+from ..settings.table import Settings
 from ..values import TerminationReason
 
 

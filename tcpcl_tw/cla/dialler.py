@@ -9,7 +9,7 @@ from twisted.internet.defer import CancelledError, maybeDeferred
 from twisted.internet.protocol import Factory
 from twisted.python.failure import Failure
 
-from .._text import describeError
+from ..common.text import describeError
 from ..errors import ConnectFailed, NoAnswer, SessionAborted, SessionEnded, VersionMismatch
 from ..session.session import Session
 from ..values import SessionState

@@ -7,10 +7,10 @@ from twisted.internet.defer import CancelledError, Deferred, fail, gatherResults
 from twisted.internet.task import deferLater
 from zope.interface import implementer
 
-from .._quantities import LONGEST_WAIT
-from .._waiting import Waiters
+from ..common.waiting import Waiters
 from ..errors import SessionAborted, SessionEnded
 from ..interfaces import ICLAPeer, ICLASession
+from ..settings.forms import LONGEST_WAIT
 from ..values import SessionState
 from .dialler import Dialler
 

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._peerlog import PeerLog
-from .._settings import Place, Settings, User
+from ..common.peerlog import PeerLog
 from ..errors import ConfigurationError
 from ..interfaces import IBundleAgent
+from ..security.connection import checkSettings
 from ..security.credentials import Credentials, Files
-from ..security.tunnel import checkSettings
 from ..session.pacing import RateLimit
 from ..session.terms import Terms, usableDialects
+from ..settings.table import Place, Settings, User
 from ..wire.catalogue import DIALECTS
 from ..wire.dialect import Dialect
 from .census import Census

@@ -10,10 +10,11 @@ from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._text import hostOf
+from ..common.text import hostOf
 from ..errors import ConnectionBroken, SessionEnded
 from ..interfaces import ICLASession
 from ..security import identity
+from ..security.connection import TLSConnection
 from ..security.tunnel import Tunnel
 from ..session.session import Session
 from ..values import PeerInfo
@@ -116,7 +117,9 @@ class TCPCLProtocol(Protocol):
         credentials = self._profile.credentials
         assert credentials is not None
         self._tunnel = Tunnel(
-            credentials, self._settings, dialect, self._session.active, self._hostName
+            TLSConnection(
+                credentials, self._settings, dialect, self._session.active, self._hostName
+            )
         )
         self._decrypt(b"")
 

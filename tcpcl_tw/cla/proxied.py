@@ -5,7 +5,7 @@ from collections.abc import Callable
 from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IAddress
 
-from .._text import describeAddress, hostOf
+from ..common.text import describeAddress, hostOf
 from ..errors import SessionEnded
 from ..session.terms import Terms
 from ..wire.fields import INCOMPLETE

@@ -12,10 +12,10 @@ from twisted.logger import Logger
 from twisted.plugin import IPlugin, getPlugins
 from zope.interface import implementer
 
-from .._settings import Overrides, unknown
-from .._text import describeAddress, describeError, hostOf
+from ..common.text import describeAddress, describeError, hostOf
 from ..errors import ListenFailed
 from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
+from ..settings.table import Overrides, unknown
 from ..wire.dialect import Dialect
 from .address import listeningEndpoint
 from .dialler import Dialler, Memory

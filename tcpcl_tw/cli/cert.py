@@ -9,7 +9,7 @@ from typing import Any, cast
 from cryptography.hazmat.primitives.asymmetric.types import CertificateIssuerPrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from .._text import describeError, printable
+from ..common.text import describeError, printable
 from ..errors import ConfigurationError
 from ..nodeid import normalise
 from ..security import issue

@@ -11,12 +11,12 @@ from twisted.internet.defer import Deferred
 from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogBeginner
 from twisted.python.failure import Failure
 
-from .._flags import Parser, givenSettings
-from .._settings import TABLE, Place, User
 from ..agent import BundleAgent
 from ..cla.service import findPlugin
 from ..errors import Refusal, SessionEnded
 from ..interfaces import ICLA, IBundleSink, ICLASession, IReception
+from ..settings.flags import Parser, givenSettings
+from ..settings.table import TABLE, Place, User
 from ..values import RefusalReason, SessionState
 from . import report
 

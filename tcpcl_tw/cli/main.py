@@ -6,9 +6,9 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from .._flags import Parser
-from .._text import describeError
+from ..common.text import describeError
 from ..errors import CLAError, ConfigurationError
+from ..settings.flags import Parser
 from . import cert, probe, report, send, status
 
 _EXAMPLES = """\

@@ -8,8 +8,6 @@ from typing import Any
 from twisted.internet.defer import race
 from twisted.internet.task import deferLater
 
-from .._flags import givenSettings
-from .._settings import TABLE
 from ..errors import (
     CLAError,
     ConnectFailed,
@@ -21,6 +19,8 @@ from ..errors import (
 )
 from ..interfaces import ICLASession
 from ..security.claims import summarise
+from ..settings.flags import givenSettings
+from ..settings.table import TABLE
 from ..values import SessionState, TerminationReason
 from . import dialling, report
 

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from .._text import printable
+from ..common.text import printable
 
 _CERTIFICATE_ROWS = {
     "subject": "subject",

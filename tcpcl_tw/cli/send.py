@@ -13,7 +13,7 @@ from typing import IO, Any
 from tqdm import tqdm
 from twisted.internet.defer import Deferred, DeferredSemaphore, gatherResults
 
-from .._text import describeError, describePeer
+from ..common.text import describeError, describePeer
 from ..errors import CLAError, ConfigurationError, SessionEnded, TimedOut, TransferFailed
 from ..interfaces import ICLASession
 from . import dialling, report

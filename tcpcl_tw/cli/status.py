@@ -6,9 +6,9 @@ import socket
 from pathlib import Path
 from typing import Any
 
-from .._text import describeError
-from ..daemon.spool import Spool
+from ..common.text import describeError
 from ..errors import CLAError
+from ..spool.layout import Spool
 from . import report
 
 _EXAMPLES = """\

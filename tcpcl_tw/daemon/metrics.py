@@ -11,9 +11,9 @@ from prometheus_client.registry import Collector
 from twisted.web.resource import Resource
 from twisted.web.server import Request, Site
 
-from .agent import SpoolAgent
-from .plan import Plan
-from .routes import connectedPeers
+from ..agents.plan import Plan
+from ..agents.routes import connectedPeers
+from ..agents.spool.agent import SpoolAgent
 
 
 class _Metrics(Collector):

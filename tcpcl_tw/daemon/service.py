@@ -16,18 +16,18 @@ from twisted.internet.task import LoopingCall
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from .._text import describeAddress, describeError, printable
+from ..agents.plan import Contact, Plan, blame
+from ..agents.spool.agent import SpoolAgent
 from ..cla.address import listeningEndpoint
 from ..cla.service import findPlugin
+from ..common.text import describeAddress, describeError, printable
 from ..errors import CLAError, ConfigurationError, ListenFailed, SessionEnded
 from ..interfaces import ICLA, ICLAPeer, ICLASession
+from ..spool.disk import Disk
+from ..spool.layout import Spool
+from ..spool.outbox import Outbox
 from . import status
-from .agent import SpoolAgent
-from .disk import Disk
 from .metrics import MetricsSite
-from .outbox import Outbox
-from .plan import Contact, Plan, blame
-from .spool import Spool
 
 _log = Logger("tcpcl")
 _TICK = 0.1

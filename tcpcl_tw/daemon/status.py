@@ -8,11 +8,11 @@ from typing import Any
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import Factory, Protocol
 
-from .._text import describeAddress
+from ..agents.plan import Plan
+from ..agents.routes import connectedPeers, route
+from ..agents.spool.agent import SpoolAgent, Traffic
+from ..common.text import describeAddress
 from ..interfaces import ICLAPeer, ICLASession
-from .agent import SpoolAgent, Traffic
-from .plan import Plan
-from .routes import connectedPeers, route
 
 _TRANSFERS_SHOWN = 20
 

@@ -7,12 +7,12 @@ from typing import NoReturn
 
 from twisted.python import usage
 
-from .._flags import Parser, givenSettings
-from .._settings import TABLE, Place, User
-from .._text import printable
+from ..agents.plan import Plan
+from ..common.text import printable
 from ..errors import CLAError
-from .config import Config, readConfig
-from .plan import Plan
+from ..settings.config import Config, readConfig
+from ..settings.flags import Parser, givenSettings
+from ..settings.table import TABLE, Place, User
 from .service import Daemon
 
 _EXAMPLES = """\

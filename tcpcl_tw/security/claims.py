@@ -8,7 +8,7 @@ from typing import TypeVar
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from .._text import printable
+from ..common.text import printable
 from ..nodeid import normalise
 
 E = TypeVar("E", bound=x509.ExtensionType)

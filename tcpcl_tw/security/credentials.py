@@ -8,10 +8,10 @@ from cryptography import x509
 from OpenSSL import SSL, crypto
 from twisted.logger import Logger
 
-from .._settings import Settings
-from .._text import describeError
+from ..common.text import describeError
 from ..errors import ConfigurationError
 from ..nodeid import sameNode
+from ..settings.table import Settings
 from .claims import Claims
 from .files import readIdentity
 from .trust import Trust

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from OpenSSL import crypto
 
-from .._text import decodeText, describeError
+from ..common.text import decodeText, describeError
 from ..errors import ConfigurationError
 
 T = TypeVar("T")

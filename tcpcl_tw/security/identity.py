@@ -20,10 +20,10 @@ from service_identity.hazmat import (
     verify_service_identity,
 )
 
-from .._settings import Settings
-from .._text import hostOf, printable
+from ..common.text import hostOf, printable
 from ..errors import AuthenticationFailed
 from ..nodeid import sameNode
+from ..settings.table import Settings
 from ..values import PeerInfo
 from ..wire.dialect import Dialect
 from .claims import Claims

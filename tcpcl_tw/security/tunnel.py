@@ -7,72 +7,19 @@ takes a whole write or read at once, and leaves closing to its owner, who has th
 from contextlib import suppress
 
 from cryptography.x509 import Certificate
-from OpenSSL import SSL, crypto
-from twisted.internet.abstract import isIPAddress, isIPv6Address
+from OpenSSL import SSL
 
-from .._settings import Settings
-from ..errors import AuthenticationFailed, ConfigurationError, SessionEnded, TLSFailed
-from ..wire.dialect import Dialect
-from .chain import ChainCheck
-from .credentials import Credentials
+from ..errors import SessionEnded
+from .connection import TLSConnection
 
 _RECORD = 2**14
 _RECORD_OVERHEAD = 64
-_HINTS = {
-    "peer did not return a certificate": " (see client-cert)",
-    "unsupported protocol": " (see tls-minimum)",
-    "protocol version": " (see tls-minimum)",
-    "wrong version number": " (is the peer speaking TLS here?)",
-    "certificate required": " (the peer wants a certificate from us)",
-    "unknown ca": " (the peer does not trust our certificate's CA)",
-    "alert certificate": " (the peer rejected our certificate)",
-    "alert": " (the peer may have rejected our certificate)",
-}
-
-
-def checkSettings(settings: Settings, listening: bool) -> None:
-    """Raise `ConfigurationError` for TLS that is switched on but could never succeed."""
-    tls = f"tls={settings.tlsMode}"
-    if listening and not settings.cert:
-        raise ConfigurationError(f"a listener with {tls} needs a cert")
-    anonymous = listening and settings.clientCert == "optional"
-    if not settings.ca and settings.authenticate != "none" and not anonymous:
-        raise ConfigurationError(f"{tls} needs a ca to check the peer's certificate against")
 
 
 class Tunnel:
-    def __init__(
-        self,
-        credentials: Credentials,
-        settings: Settings,
-        dialect: Dialect,
-        active: bool,
-        serverName: str | None,
-    ) -> None:
-        early = dialect.predatesRFC9174TLS
-        self._check = ChainCheck(
-            credentials.trust,
-            enforced=settings.authenticate != "none",
-            tlsPurposeWillDo=(settings.keyPurpose or ("tls" if early else "bundle")) == "tls",
-            peerIsServer=active,
-        )
-        minimum = settings.tlsMinimum or ("1.2" if early else "1.3")
-        self._tls = SSL.Connection(credentials.context(minimum), None)
-        mode = SSL.VERIFY_PEER
-        if settings.clientCert == "required":
-            mode |= SSL.VERIFY_FAIL_IF_NO_PEER_CERT
-        check = self._check
-
-        def verify(_: SSL.Connection, seen: crypto.X509, code: int, depth: int, ok: int) -> bool:
-            return check.verify(seen, code, depth, bool(ok))
-
-        self._tls.set_verify(mode, verify)
-        if not active:
-            self._tls.set_accept_state()
-        else:
-            self._tls.set_connect_state()
-            if serverName and not isIPAddress(serverName) and not isIPv6Address(serverName):
-                self._tls.set_tlsext_host_name(serverName.removesuffix(".").encode("idna"))
+    def __init__(self, setup: TLSConnection) -> None:
+        self._setup = setup
+        self._tls = setup.connection
         self.secure = False
         self.ended = False
         """The peer has said that it sends no more."""
@@ -80,7 +27,7 @@ class Tunnel:
 
     @property
     def certificate(self) -> Certificate | None:
-        return self._check.certificate
+        return self._setup.certificate
 
     @property
     def version(self) -> str | None:
@@ -127,10 +74,4 @@ class Tunnel:
         return self.encrypt(b"")
 
     def _fail(self, error: SSL.Error) -> None:
-        if self._check.problem:
-            self.failure = AuthenticationFailed(self._check.problem)
-            return
-        details = error.args[0] if error.args and isinstance(error.args[0], list) else []
-        words = "; ".join(str(detail[-1]) for detail in details) or "the connection ended"
-        hint = next((hint for sign, hint in _HINTS.items() if sign in words), "")
-        self.failure = TLSFailed(f"TLS failed: {words}{hint}")
+        self.failure = self._setup.explain(error)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._text import printable
+from ..common.text import printable
 from ..errors import (
     AuthenticationFailed,
     NegotiationFailed,

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 from twisted.python.failure import Failure
 
-from .._guards import checkedSink, checkPlain, whenSafe
 from ..errors import (
     LimitExceeded,
     ProtocolViolation,
@@ -19,6 +18,7 @@ from ..wire.dialect import Dialect
 from ..wire.fields import NO_LIMIT
 from ..wire.messages import END, START, Announcement, Offer, Segment
 from .answers import Answers, Slot
+from .guards import checkedSink, checkPlain, whenSafe
 from .reception import Reception
 
 if TYPE_CHECKING:

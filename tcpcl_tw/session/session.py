@@ -9,9 +9,8 @@ from twisted.internet.interfaces import IAddress
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._settings import Deciders
-from .._text import describePeer, hostOf
-from .._waiting import Waiters
+from ..common.text import describePeer, hostOf
+from ..common.waiting import Waiters
 from ..errors import (
     NegotiationFailed,
     NotSupported,
@@ -22,6 +21,7 @@ from ..errors import (
     TransferInterrupted,
 )
 from ..interfaces import ICLASession
+from ..settings.table import Deciders
 from ..values import (
     FINAL_STATES,
     Delivery,

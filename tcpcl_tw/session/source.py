@@ -9,9 +9,9 @@ from twisted.internet.interfaces import IReactorThreads
 from twisted.internet.threads import deferToThreadPool
 from twisted.python.failure import Failure
 
-from .._guards import measure
-from .._text import describeError
+from ..common.text import describeError
 from ..errors import BundleUnreadable
+from .guards import measure
 
 _PIECE = 2**20
 

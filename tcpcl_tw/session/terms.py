@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from twisted.internet.interfaces import IReactorTime
 
-from .._peerlog import PeerLog
-from .._settings import Settings
+from ..common.peerlog import PeerLog
 from ..errors import ConfigurationError, NegotiationFailed
 from ..interfaces import IBundleAgent
+from ..settings.table import Settings
 from ..values import SessionParameters
 from ..wire.dialect import Dialect
 from ..wire.fields import Limits

@@ -11,8 +11,7 @@ from twisted.internet.interfaces import IDelayedCall, IListeningPort
 from twisted.internet.task import deferLater
 from zope.interface import implementer
 
-from .._settings import Overrides, Place, Settings, User
-from .._waiting import Waiters
+from ..common.waiting import Waiters
 from ..errors import (
     AuthenticationFailed,
     ConfigurationError,
@@ -23,6 +22,7 @@ from ..errors import (
 )
 from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
 from ..nodeid import sameNode
+from ..settings.table import Overrides, Place, Settings, User
 from ..values import PeerInfo, SessionState
 from ._session import MemorySession
 

@@ -11,9 +11,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._guards import checkedSink, checkPlain, measure, whenSafe
-from .._settings import Settings
-from .._waiting import Waiters
+from ..common.waiting import Waiters
 from ..errors import (
     BundleTooLarge,
     BundleUnreadable,
@@ -31,6 +29,8 @@ from ..errors import (
     TransferRefused,
 )
 from ..interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
+from ..session.guards import checkedSink, checkPlain, measure, whenSafe
+from ..settings.table import Settings
 from ..values import (
     FINAL_STATES,
     Delivery,

@@ -7,7 +7,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from ..support.processes import ROOT
 
-LAYERS = ["testing", "wire", "session", "security", "cla", "daemon", "cli"]
+LAYERS = "common wire settings session security cla testing bundle spool agents daemon cli".split()  # noqa: SIM905
 
 
 def imports(pattern):
@@ -33,7 +33,7 @@ class Layers(SynchronousTestCase):
     def test_eachUsesOnlyEarlierOnes(self):
         self.assertIn("wire", layersUsedBy("tcpcl_tw/session/*.py"))
         for place, layer in enumerate(LAYERS):
-            later = layersUsedBy(f"tcpcl_tw/{layer}/*.py") & set(LAYERS[place + 1 :])
+            later = layersUsedBy(f"tcpcl_tw/{layer}/**/*.py") & set(LAYERS[place + 1 :])
             self.assertEqual(later, set(), layer)
 
     def test_wireHasNoTwisted(self):

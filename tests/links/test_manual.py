@@ -5,7 +5,7 @@ import subprocess
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from tcpcl_tw._settings import TABLE
+from tcpcl_tw.settings.table import TABLE
 
 from ..support.manual import ENVIRONMENT, block
 from ..support.processes import ROOT

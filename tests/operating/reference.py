@@ -1,6 +1,6 @@
 """Writes the reference of docs/settings.md. Run it as: python -m tests.operating.reference"""
 
-from tcpcl_tw._settings import TABLE, Place, User
+from tcpcl_tw.settings.table import TABLE, Place, User
 
 from ..support.processes import ROOT
 

@@ -6,7 +6,7 @@ import shlex
 import shutil
 import unittest
 
-from tcpcl_tw._settings import TABLE
+from tcpcl_tw.settings.table import TABLE
 
 from ..support.manual import ENVIRONMENT, block, blocks
 from ..support.processes import BIN, PATIENCE, ROOT, asFlags, certify, run

@@ -2,7 +2,7 @@
 
 import os
 
-from tcpcl_tw.daemon import sink
+from tcpcl_tw.spool import sink
 
 from ..support.octets import END, START, V3, V4
 from ..support.simulated import ADDRESS

@@ -8,7 +8,7 @@ from twisted.internet.threads import deferToThreadPool
 from twisted.python.failure import Failure
 from twisted.python.threadpool import ThreadPool
 
-from .._waiting import Waiters
+from ..common.waiting import Waiters
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -6,8 +6,8 @@ from typing import Any
 from twisted.internet.defer import Deferred
 from zope.interface import implementer
 
-from .._text import describeError
 from ..agent import gather
+from ..common.text import describeError
 from ..errors import ReceptionFailed, Refusal
 from ..interfaces import IBundleSink, IReception
 from ..values import RefusalReason

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._settings import TABLE, User, unknown
-from .._text import decodeText, describeError
+from ..common.text import decodeText, describeError
 from ..errors import ConfigurationError
+from .table import TABLE, User, unknown
 
 SETTINGS = [name for name, setting in TABLE.items() if setting.user & User.OPERATOR]
 _PATH_FORMS = ("FILE", "FILE...", "DIR")

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .._settings import ATTRIBUTES
 from ..interfaces import ICLASession
 from ..nodeid import sameNode
+from ..settings.table import ATTRIBUTES
 from .plan import Contact, Plan
 
 _CERTIFICATE_CHECKS = ("ca", "crl", "authenticate", "tls-minimum", "node-id-form", "key-purpose")

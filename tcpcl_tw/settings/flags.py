@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from ._settings import TABLE, Setting, unknown
-from .errors import ConfigurationError
+from ..errors import ConfigurationError
+from .table import TABLE, Setting, unknown
 
 
 class Parser(argparse.ArgumentParser):

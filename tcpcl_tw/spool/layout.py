@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._text import describeError
+from ..common.text import describeError
 from ..errors import ConfigurationError
 from ..nodeid import normalise
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from threading import Lock
 from typing import IO
 
-from .spool import syncFolder, writeDurably
+from .layout import syncFolder, writeDurably
 
 SMALL = 256 * 2**10
 _UNFINISHED_ENDINGS = (".tmp", ".part")

@@ -6,19 +6,19 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from .._text import describePeer, printable
-from ..errors import (
+from ...common.text import describePeer, printable
+from ...errors import (
     BundleTooLarge,
     InvalidBundle,
     SessionEnded,
     TransferInterrupted,
     TransferRefused,
 )
-from ..interfaces import ICLASession
-from ..values import Delivery, RefusalReason
-from .outbox import Outbox
-from .parcels import Parcel
-from .tally import Tally
+from ...interfaces import ICLASession
+from ...spool.outbox import Outbox
+from ...spool.parcels import Parcel
+from ...values import Delivery, RefusalReason
+from ..tally import Tally
 
 _log = Logger("tcpcl")
 _FINAL_REFUSALS = (RefusalReason.NOT_ACCEPTABLE, RefusalReason.EXTENSION_FAILURE)

@@ -7,7 +7,7 @@ import os
 from twisted.internet.address import IPv4Address, IPv6Address, UNIXAddress
 from twisted.internet.interfaces import IAddress
 
-from .values import PeerInfo
+from ..values import PeerInfo
 
 
 def printable(text: str, limit: int = 200) -> str:

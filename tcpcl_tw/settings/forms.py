@@ -7,8 +7,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .nodeid import normalise
-from .values import ExtensionItem
+from ..nodeid import normalise
+from ..values import ExtensionItem
 
 T = TypeVar("T")
 

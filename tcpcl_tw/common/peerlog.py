@@ -6,7 +6,7 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger, LogLevel
 from twisted.python.failure import Failure
 
-from ._text import printable
+from .text import printable
 
 _log = Logger("tcpcl")
 _PERIOD = 60

@@ -7,10 +7,10 @@ from enum import Flag, auto
 from pathlib import Path
 from typing import Any, TypeVar
 
-from . import _quantities as q
-from .errors import ConfigurationError
-from .interfaces import ICLASession
-from .values import ExtensionItem
+from ..errors import ConfigurationError
+from ..interfaces import ICLASession
+from ..values import ExtensionItem
+from . import forms as q
 
 T = TypeVar("T")
 Overrides = Mapping[str, Any] | None
@@ -121,6 +121,9 @@ class Settings:
     partialAcks: int = _row(
         "partial-acks", q.octets(0, 2**32 - 1), "64KiB", "SIZE",
         "The spacing of acks inside a v2 bundle; 0 for none.")
+    resume: bool = _row(
+        "resume", q.switch, "true", "",
+        "Offer a v4 peer to resume broken transfers, and to drop a bundle that comes again.")
     receive: bool = _row(
         "receive", q.switch, "false", "",
         "In v2, dial in order to receive instead of to send.", Place.OUTBOUND)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from twisted.internet.defer import Deferred
 
-from .spool import syncFolder
+from .layout import syncFolder
 
 _MOST_BUFFERS = 1024
 

@@ -5,20 +5,20 @@ from functools import partial
 from twisted.logger import Logger
 from zope.interface import implementer
 
-from .._peerlog import PeerLog
-from .._text import describePeer, hostOf
-from ..errors import Refusal
-from ..interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
-from ..values import SessionState
-from . import routes
+from ...common.peerlog import PeerLog
+from ...common.text import describePeer, hostOf
+from ...errors import Refusal
+from ...interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
+from ...spool.disk import Disk
+from ...spool.intake import Intake, senderInNames
+from ...spool.layout import Spool
+from ...spool.outbox import Outbox
+from ...spool.sink import SpoolSink
+from ...values import SessionState
+from .. import routes
+from ..plan import Plan
+from ..tally import Tally
 from .courier import Courier
-from .disk import Disk
-from .intake import Intake, senderInNames
-from .outbox import Outbox
-from .plan import Plan
-from .sink import SpoolSink
-from .spool import Spool
-from .tally import Tally
 
 _log = Logger("tcpcl")
 _TICKS_PER_RETRY = 5

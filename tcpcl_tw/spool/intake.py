@@ -11,8 +11,8 @@ from twisted.internet.defer import Deferred
 
 from ..values import PeerInfo
 from .disk import Disk, Grouper
+from .layout import Spool
 from .quota import Quota
-from .spool import Spool
 from .store import Commit, PartialFile, commit
 
 _LONGEST_SENDER = 100

@@ -6,11 +6,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from .._settings import TABLE, Place, Settings, User, unknown
 from ..cla.address import splitAddress
 from ..errors import ConfigurationError
 from ..nodeid import sameNode
-from .config import SETTINGS, Config, Entry
+from ..settings.config import SETTINGS, Config, Entry
+from ..settings.table import TABLE, Place, Settings, User, unknown
 
 _DEFAULT_LISTENER = "127.0.0.1:4556"
 _OUR_LAYERS = ("tcpcl", "mtcp", "stcp")

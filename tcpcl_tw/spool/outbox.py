@@ -10,8 +10,8 @@ from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from .._text import describeError, printable
-from .._waiting import Waiters
+from ..common.text import describeError, printable
+from ..common.waiting import Waiters
 from . import parcels
 from .disk import Disk, Grouper
 from .parcels import NotAFile, Parcel, StillOpen, Unsettled

@@ -1,0 +1,1 @@
+"""The agent that joins sessions to the spool."""

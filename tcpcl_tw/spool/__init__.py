@@ -1,0 +1,1 @@
+"""The files of a spool. Nothing here knows a session."""
