@@ -1,6 +1,5 @@
 """Says where each session's bundles come from and go to."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..interfaces import ICLASession
@@ -38,11 +37,6 @@ def route(plan: Plan, session: ICLASession) -> Route:
         return Route(None, forward, waits, f"not sending outbox/{peer.name}, since {why}")
     waits = waits or peer.settings.whenFull == "wait"
     return Route(peer.name, peer.settings.forward or forward, waits)
-
-
-def connectedPeers(plan: Plan, established: Iterable[ICLASession]) -> set[str | None]:
-    """The peers that have a session, whichever side dialled."""
-    return {route(plan, session).collects for session in established if not session.ending}
 
 
 def _wrongCaller(listener: Contact, peer: Contact, session: ICLASession) -> str | None:

@@ -11,24 +11,23 @@ from prometheus_client.registry import Collector
 from twisted.web.resource import Resource
 from twisted.web.server import Request, Site
 
+from ..agents.interface import IDaemonAgent
 from ..agents.plan import Plan
-from ..agents.routes import connectedPeers
-from ..agents.spool.agent import SpoolAgent
 
 
 class _Metrics(Collector):
-    def __init__(self, plan: Plan, agent: SpoolAgent) -> None:
+    def __init__(self, plan: Plan, agent: IDaemonAgent) -> None:
         self._plan = plan
         self._agent = agent
 
     def collect(self) -> Iterator[Metric]:
         tally, counter, gauge = self._agent.tally, CounterMetricFamily, GaugeMetricFamily
-        sessions = Counter((s.label, s.dialect or "") for s in self._agent.traffic)
-        queues = {name: outbox.describe() for name, outbox in self._agent.outboxes.items()}
+        sessions = Counter((s.label, s.dialect or "") for s in self._agent.sessions)
+        queues = {name: self._agent.describeQueue(name) for name in self._plan.peers}
         queued = {(name,): queue["bundles"] for name, queue in queues.items()}
         queuedOctets = {(name,): queue["octets"] for name, queue in queues.items()}
         failed = {(name,): tally.condemned[name] for name in queues}
-        up = connectedPeers(self._plan, self._agent.traffic)
+        up = self._agent.connectedPeers()
         connected = {(name,): int(name in up) for name in queues}
         # fmt: off
         yield _family(gauge, "peer_connected", "1 while a peer has a session", "peer", connected)
@@ -79,7 +78,7 @@ class _Scrape(Request):
 class MetricsSite(Site):
     noisy = False
 
-    def __init__(self, plan: Plan, agent: SpoolAgent, reactor: Any) -> None:
+    def __init__(self, plan: Plan, agent: IDaemonAgent, reactor: Any) -> None:
         registry = CollectorRegistry()
         registry.register(_Metrics(plan, agent))
         ProcessCollector(registry=registry)

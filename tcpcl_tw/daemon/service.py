@@ -12,25 +12,21 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IListeningPort
-from twisted.internet.task import LoopingCall
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
+from ..agents.choice import buildAgent
 from ..agents.plan import Contact, Plan, blame
-from ..agents.spool.agent import SpoolAgent
 from ..cla.address import listeningEndpoint
 from ..cla.service import findPlugin
 from ..common.text import describeAddress, describeError, printable
 from ..errors import CLAError, ConfigurationError, ListenFailed, SessionEnded
 from ..interfaces import ICLA, ICLAPeer, ICLASession
-from ..spool.disk import Disk
 from ..spool.layout import Spool
-from ..spool.outbox import Outbox
 from . import status
 from .metrics import MetricsSite
 
 _log = Logger("tcpcl")
-_TICK = 0.1
 
 
 class Daemon(Service):
@@ -41,17 +37,16 @@ class Daemon(Service):
         self._spool = Spool(plan.settings.spool)
         self._spool.check()
         named = plan.settings.nodeID or plan.settings.cert
-        self._chosenNodeID = None if named else self._spool.proposeNodeID()
-        self._disk = Disk(reactor)
-        self._agent = SpoolAgent(plan, self._spool, self._disk)
+        outside = plan.settings.agent.address is not None
+        self._chosenNodeID = None if named or outside else self._spool.proposeNodeID()
+        self._awaitsNodeID = outside and not named
+        self._agent = buildAgent(reactor, plan, self._spool)
         self._clas: dict[str, ICLA] = {}
         self._addresses: dict[str, str] = {}
         self._dialled: dict[str, ICLAPeer] = {}
         self._ports: list[IListeningPort] = []
         self._listenFailure: CLAError | None = None
         self._terminal: TextIO | None = None
-        self._ticker = LoopingCall(self._agent.tick)
-        self._ticker.clock = reactor
 
         def checkable(address: str) -> str:
             # Only the service itself is passed systemd's sockets.
@@ -100,19 +95,38 @@ class Daemon(Service):
         Service.startService(self)
         if self._chosenNodeID:
             _log.info("no node-id is set: chose {nodeID}", nodeID=self._chosenNodeID)
-        self._disk.start()
         self._agent.start()
-        self._ticker.start(_TICK)
         signal.signal(signal.SIGHUP, lambda *_: self._reactor.callFromThread(self._reload))
         for cla in self._clas.values():
             cla.startService()
+        if self._awaitsNodeID:
+            self._agent.whenNodeID().addCallback(self._adoptNodeID)
+        else:
+            self._dial()
+        _log.info("ready, with the spool {spool}", spool=self._spool.root)
+
+    def _adoptNodeID(self, nodeID: str) -> None:
+        """Sessions begin with our Node ID, so none could begin before the agent told it."""
+        self._chosenNodeID, self._awaitsNodeID = nodeID, False
+        if self.running:
+            for contact in self._plan.listeners:
+                self._listenOn(contact)
+            self._dial()
+
+    def _dial(self) -> None:
         for name, contact in self._plan.peers.items():
             if contact.address:
                 peer = self._cla(contact).addPeer(contact.address, self._overrides(contact))
                 self._dialled[name] = peer
                 if contact.settings.onDemand:
-                    Deferred.fromCoroutine(_dialOnDemand(peer, self._agent.outboxes[name]))
-        _log.info("ready, with the spool {spool}", spool=self._spool.root)
+                    Deferred.fromCoroutine(self._dialOnDemand(name, peer))
+
+    async def _dialOnDemand(self, name: str, peer: ICLAPeer) -> None:
+        with suppress(SessionEnded):
+            while True:
+                await self._agent.whenWork(name)
+                session = await peer.whenConnected()
+                await session.whenEnded()
 
     def stopService(self) -> Deferred[None]:
         Service.stopService(self)
@@ -124,11 +138,10 @@ class Daemon(Service):
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: self._reactor.callFromThread(self._hurry))
         await DeferredList([maybeDeferred(cla.stopService) for cla in self._clas.values()])
-        self._ticker.stop()
         # Somebody may have removed a socket's file already.
         closing = [maybeDeferred(port.stopListening) for port in self._ports]
         await DeferredList(closing, consumeErrors=True)
-        await self._disk.stop()
+        await self._agent.stop()
         self._spool.close()
 
     def _hurry(self) -> None:
@@ -148,22 +161,27 @@ class Daemon(Service):
         return self._clas[name]
 
     def _overrides(self, contact: Contact) -> dict[str, Any]:
+        overrides = contact.overrides | self._agent.overrides(contact)
         # A contact with a certificate of its own takes its Node ID from that.
         if self._chosenNodeID and not contact.settings.cert:
-            return {"node-id": self._chosenNodeID} | contact.overrides
-        return contact.overrides
+            return {"node-id": self._chosenNodeID} | overrides
+        return overrides
 
     def _listen(self, inFiles: bool) -> None:
         for contact in self._plan.listeners:
             assert contact.address is not None
-            if contact.address.startswith("unix:") == inFiles:
-                listening = self._cla(contact).listen(contact.address, self._overrides(contact))
-                listening.addCallbacks(self._listening, self._cannotListen, (contact.label,))
+            if contact.address.startswith("unix:") == inFiles and not self._awaitsNodeID:
+                self._listenOn(contact)
         if (address := self._plan.settings.metrics) and address.startswith("unix:") == inFiles:
             listening = self._metrics.listen(MetricsSite(self._plan, self._agent, self._reactor))
             listening.addCallbacks(self._servingMetrics, self._cannotServeMetrics)
         if self._listenFailure:
             raise self._listenFailure
+
+    def _listenOn(self, contact: Contact) -> None:
+        assert contact.address is not None
+        listening = self._cla(contact).listen(contact.address, self._overrides(contact))
+        listening.addCallbacks(self._listening, self._cannotListen, (contact.label,))
 
     def _listening(self, port: IListeningPort, label: str) -> None:
         self._addresses[label] = describeAddress(port.getHost())
@@ -201,11 +219,3 @@ class Daemon(Service):
             self._plan, self._agent, self._addresses, self._dialled, sessions, now
         )
         return {"pid": os.getpid(), "spool": str(self._spool.root), **doing}
-
-
-async def _dialOnDemand(peer: ICLAPeer, outbox: Outbox) -> None:
-    with suppress(SessionEnded):
-        while True:
-            await outbox.whenWork()
-            session = await peer.whenConnected()
-            await session.whenEnded()

@@ -2,32 +2,29 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping
-from itertools import islice
 from typing import Any
 
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import Factory, Protocol
 
+from ..agents.interface import IDaemonAgent
 from ..agents.plan import Plan
-from ..agents.routes import connectedPeers, route
-from ..agents.spool.agent import SpoolAgent, Traffic
 from ..common.text import describeAddress
 from ..interfaces import ICLAPeer, ICLASession
-
-_TRANSFERS_SHOWN = 20
 
 
 def describe(
     plan: Plan,
-    agent: SpoolAgent,
+    agent: IDaemonAgent,
     addresses: Mapping[str, str],
     dialled: Mapping[str, ICLAPeer],
     sessions: Iterable[ICLASession],
     now: float,
 ) -> dict[str, Any]:
-    shown = [_session(plan, session, agent.traffic.get(session)) for session in sessions]
-    connected = connectedPeers(plan, agent.traffic)
+    shown = [_session(session) | agent.describeSession(session) for session in sessions]
+    connected = agent.connectedPeers()
     return {
+        "agent": agent.describe(),
         "listeners": [
             {"label": c.label, "address": addresses.get(c.label), "cla": c.settings.cla}
             for c in plan.listeners
@@ -38,7 +35,7 @@ def describe(
                 "address": contact.address,
                 "cla": contact.settings.cla,
                 "connected": name in connected,
-                "queue": agent.outboxes[name].describe(),
+                "queue": agent.describeQueue(name),
                 **_dialling(dialled.get(name), now),
             }
             for name, contact in plan.peers.items()
@@ -55,12 +52,9 @@ def _dialling(peer: ICLAPeer | None, now: float) -> dict[str, Any]:
     }
 
 
-def _session(plan: Plan, session: ICLASession, traffic: Traffic | None) -> dict[str, Any]:
-    sending = traffic.courier.running if traffic and traffic.courier else {}
-    receiving = traffic.sinks if traffic else {}
+def _session(session: ICLASession) -> dict[str, Any]:
     return {
         "label": session.label,
-        "peer": route(plan, session).collects if traffic or session.active else None,
         "state": session.state.value,
         "active": session.active,
         "dialect": session.dialect,
@@ -70,15 +64,6 @@ def _session(plan: Plan, session: ICLASession, traffic: Traffic | None) -> dict[
         "tls": session.peer.tlsVersion,
         "keepalive": session.parameters.keepalive,
         "acks": session.parameters.acks,
-        "transfers": len(sending) + len(receiving),
-        "sending": [
-            {"name": name, "done": done, "length": length}
-            for name, (done, length) in islice(sending.items(), _TRANSFERS_SHOWN)
-        ],
-        "receiving": [
-            {"done": sink.reception.received, "length": sink.reception.length}
-            for sink in islice(receiving, _TRANSFERS_SHOWN)
-        ],
     }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from enum import Flag, auto
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import ConfigurationError
 from ..interfaces import ICLASession
@@ -80,6 +80,22 @@ def _hostName(value: object) -> str:
     except UnicodeError:
         raise ValueError("it is no host name") from None
     return name
+
+
+class AgentChoice(NamedTuple):
+    name: str
+    address: str | None
+    """Where an outside agent listens; None for the spool."""
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.address}" if self.address else self.name
+
+
+def _agent(value: object) -> AgentChoice:
+    name, _, address = q.text(value).partition("=")
+    if value != "spool" and not (name in ("hardy", "dtn7") and address):
+        raise ValueError("it must be spool, hardy=HOST:PORT or dtn7=HOST:PORT")
+    return AgentChoice(name, address or None)
 
 
 def _choice(name: str, words: str, default: str | None, help: str, *where: Any) -> Any:
@@ -264,6 +280,14 @@ class Settings:
         "collect", q.text, None, "PEER",
         "Send that peer's outbox to whoever this listener lets in, as a v2 caller has no Node ID.",
         Place.LISTENER, User.OPERATOR)
+    agent: AgentChoice = _row(
+        "agent", _agent, "spool", "AGENT",
+        "What sessions are joined to: spool, hardy=HOST:PORT or dtn7=HOST:PORT.",
+        Place.NODE, User.OPERATOR)
+    viaSpool: bool = _row(
+        "via-spool", q.switch, "false", "",
+        "Take the agent's bundles for a peer into that peer's outbox, and send them from there.",
+        Place.OUTBOUND, User.OPERATOR)
     metrics: str | None = _row(
         "metrics", q.text, None, "ADDRESS",
         "Serve Prometheus metrics here.", Place.NODE, User.OPERATOR)

@@ -1,0 +1,16 @@
+"""Builds the agent that the `agent` setting names."""
+
+from typing import Any
+
+from ..errors import ConfigurationError
+from ..spool.layout import Spool
+from .interface import IDaemonAgent
+from .plan import Plan
+from .spooled import SpoolOnly
+
+
+def buildAgent(reactor: Any, plan: Plan, spool: Spool) -> IDaemonAgent:
+    """Raises `ConfigurationError`."""
+    if plan.settings.agent.address:
+        raise ConfigurationError(f"agent {plan.settings.agent.name} is not supported")
+    return SpoolOnly(reactor, plan, spool)

@@ -1,0 +1,55 @@
+"""What the daemon asks of the agent that its sessions are joined to."""
+
+from collections.abc import Collection
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from zope.interface import Attribute
+
+from ..interfaces import IBundleAgent, ICLASession
+from .plan import Contact, Plan
+from .tally import Tally
+
+
+class IDaemonAgent(IBundleAgent):
+    """Built as `Agent(reactor, plan, spool)`, which may raise `ConfigurationError`.
+
+    Building one starts no thread and opens nothing, since twistd forks afterwards and `--check`
+    goes no further.
+    """
+
+    tally: Tally = Attribute("What has happened so far.")
+    sessions: Collection[ICLASession] = Attribute("Those that were established and have not ended.")
+
+    def start() -> None:
+        """The spool is open, and no session has begun."""
+
+    def stop() -> Deferred[None]:
+        """Every session has ended. Fires when the spool may be closed."""
+
+    def replan(plan: Plan) -> None:
+        """Take a checked plan of the same agent and spool, before its listeners and peers start.
+
+        Its outboxes exist. Sessions of listeners and peers that it lacks may run on for a while.
+        """
+
+    def whenNodeID() -> Deferred[str]:
+        """Fire with the Node ID of an outside agent, once it has told. The spool has none."""
+
+    def overrides(contact: Contact) -> dict[str, Any]:
+        """Settings that this agent lays over those of a listener or a peer."""
+
+    def whenWork(name: str) -> Deferred[None]:
+        """Fire when there is a reason to dial that on-demand peer. Can be cancelled."""
+
+    def connectedPeers() -> Collection[str | None]:
+        """The names of the peers that have a session, whichever side dialled."""
+
+    def describe() -> dict[str, Any] | None:
+        """For `status`: `name`, `address`, `attached` and `problem` of an outside agent."""
+
+    def describeQueue(name: str) -> dict[str, Any]:
+        """For `status`: at least `bundles`, `octets` and `put_off` of what waits for that peer."""
+
+    def describeSession(session: ICLASession) -> dict[str, Any]:
+        """For `status`: at least `peer`, `transfers`, `sending` and `receiving`, in any state."""
