@@ -1,4 +1,4 @@
-"""We take the place of either side of sessions between HDTN and ION, however the reads fall."""
+"""We replay recorded sessions of other implementations, however the reads fall."""
 
 from hashlib import sha256
 from itertools import pairwise
@@ -7,7 +7,7 @@ from random import Random
 
 from tcpcl_tw import Delivery, SessionState
 
-from ..support.octets import V4
+from ..support.octets import END, START, V3, V4
 from .cases import ScriptCase, inBothRoles, literal
 
 FOLDER = Path(__file__).with_name("recordings")
@@ -23,6 +23,12 @@ def cuttings(octets):
     places += [sorted(random.sample(range(1, size), min(size - 1, 8 * n))) for n in range(1, 21)]
     for cuts in places:
         yield [octets[start:end] for start, end in pairwise([0, *cuts, size])]
+
+
+def fewCuttings(octets):
+    """The octets whole, and in even pieces of three sizes."""
+    for step in (len(octets), 1000, 19, 7):
+        yield [octets[start : start + step] for start in range(0, len(octets), step)]
 
 
 def hashesOf(bundles):
@@ -116,4 +122,125 @@ class IONToHDTN3(Replaying):
     hashes = (
         "ff624b19864aa76a77862484916e61be64da21138f8e368c3704340c05516b2f",
         "7f69d125e1e452f94b43649e2ef021283a7ac0ed769416fee345554807370208",
+    )
+
+
+class WithUs:
+    """A session that a real peer had with us. `opening` is the length of the peer's opening.
+
+    `ourLengths` are those of the bundles that we sent then. `acks` are the ones that we sent.
+    """
+
+    recorded, play = Replaying.recorded, Replaying.play
+
+    def test_itsBundlesArriveAndItsAcksSettleOurs(self):
+        theirs = self.recorded(self.theirSide)
+        ours = self.recorded("active" if self.theirSide == "passive" else "passive")
+        for ack in self.acks:
+            self.assertIn(ack, ours)
+        self.connect({"keepalive": 0})
+        for pieces in fewCuttings(theirs[self.opening :]):
+            self.say(theirs[: self.opening])
+            results = [self.session.send(bytes(length)) for length in self.ourLengths]
+            self.network.wait(60)
+            self.peer.heard()
+            self.play(pieces)
+            self.assertEqual(hashesOf(self.agent.bundles), self.theirHashes)
+            acks = b"".join(self.acks)
+            self.assertEqual(self.peer.heard()[: len(acks)], acks)
+            self.assertEqual(
+                [self.outcome(result) for result in results],
+                [Delivery(length, confirmed=bool(self.acks)) for length in self.ourLengths],
+            )
+            self.agent.bundles.clear()
+            self.connectAgain()
+
+
+@inBothRoles(ScriptCase, "v4")
+class DemoAgent(WithUs):
+    name, theirSide, opening = "demo-to-us-v4", "active", 38
+    theirHashes = (
+        "559a2837a1cc15b30f03b453c0db3beeb8acb265be354df9a076e7226d5a360b",
+        "bca6adc30642a4c415b76393c78194fd5f311d7c7d5251fbb989f5c67fc2e0f9",
+    )
+    ourLengths = (80, 5051)
+    acks = (V4.ack(1, 80), V4.ack(2, 2000, START), V4.ack(2, 4000, 0), V4.ack(2, 5051, END))
+
+
+@inBothRoles(ScriptCase, "v4-draft13")
+class DemoAgentAtDraft13(WithUs):
+    name, theirSide, opening = "demo-to-us-v4-draft13", "active", 38
+    theirHashes = (
+        "cac94e127ad17c5000f2ad39e50e2758bafb0e5ed8abb64d833c96772542e507",
+        "82d02b5178abd346ff7a9abf5cfaa6e24ccbb637134010c99ff9550395588da8",
+    )
+    ourLengths = (80, 5051)
+    acks = DemoAgent.acks
+
+
+@inBothRoles(ScriptCase, "v4-draft02")
+class DemoAgentAtDraft02(WithUs):
+    # The opening includes a KEEPALIVE, since only a message shows that no more items follow.
+    name, theirSide, opening = "demo-to-us-v4-draft02", "active", 27
+    theirHashes = (
+        "3772fe069a249fb15f4fbb6348775bda62542cf69813252086281034481ae310",
+        "e2569731a429015185dc2bee33bd5e780cc6e2f3b12636a8cb7b9f18018b351d",
+    )
+    ourLengths = (80, 5051)
+    acks = DemoAgent.acks
+
+
+@inBothRoles(ScriptCase, "v3")
+class MicroD3TN(WithUs):
+    name, theirSide, opening = "ud3tn-to-us-v3", "active", 16
+    theirHashes = (
+        "586b8dc6a4fe90960144366719daf56c88d128d865c0033a3037ff86cf79a21e",
+        "287449e6f3af451c3e6812928bf90483f2d67a64ddeb94637f5df893af096c6f",
+    )
+    ourLengths = (80, 5051)
+    acks = ()
+
+
+@inBothRoles(ScriptCase, "v3")
+class IBRDTN(WithUs):
+    name, theirSide, opening = "us-to-ibr-v3", "passive", 16
+    theirHashes = (
+        "5df9d08c67bd2c1353f0be65f28bdeccdc4f0eebf99c367783b5bcc7e509addc",
+        "797cb2d70e619f077476ff7ad801c4ec2fc2f9ac056c4180545fcc5f62491e8b",
+        "0c3815bd5fabd0fba0e9fe870993551c385597a7d8188cb48879b9f2a36c5c47",
+    )
+    ourLengths = (25, 124, 10025)
+    acks = tuple(map(V3.ack, (25, 124, 4096, 8192, 10025)))
+
+
+@inBothRoles(ScriptCase, "v3")
+class DTNME3(WithUs):
+    name, theirSide, opening = "us-to-dtnme-v3", "passive", 16
+    theirHashes = (
+        "debc46c482c230dce9d421eca9092d317bb0167c883838ddfbfa782678bb2932",
+        "76a65cf0deb2a40caa7b90e79e497380fb3440227bc6494d88a1d594dfbeb034",
+        "606636cbc653d6e1f0a058365f8e98f330817a63ea0d76a040bdd9d5c96a5350",
+        "b5393898d3a94cf184e0978ef8c4e3acde12277ff1080421c8976ed2db7b4066",
+    )
+    ourLengths = (48, 148, 10049, 124)
+    acks = tuple(map(V3.ack, (60, 160, 4096, 8192, 10061, 135)))
+
+
+@inBothRoles(ScriptCase, "v4")
+class DTNME4(WithUs):
+    name, theirSide, opening = "us-to-dtnme-v4", "passive", 38
+    theirHashes = (
+        "d670862d0b310ab3d50b72dc09aad5048be04fe0baae4e24e9e19e8f21893e83",
+        "fde0211347eb4a74b064c49d9cd706a8c1d1d9306559223cab2327a2f84fc774",
+        "a0dc3699625bdb22b9543eebf467619e9d27cac7090029f65f54e9fe6cfadeb1",
+        "a06092a1fec0bc9a7b159f61881053c27bb7e236a6886717982c051152e79e22",
+    )
+    ourLengths = (48, 148, 10049, 124)
+    acks = (
+        V4.ack(0, 60),
+        V4.ack(1, 160),
+        V4.ack(2, 4096, START),
+        V4.ack(2, 8192, 0),
+        V4.ack(2, 10061, END),
+        V4.ack(3, 135),
     )
