@@ -257,12 +257,25 @@ class Settings:
         "The most that arrivals may fill the inbox with, and each outbox that is forwarded to; "
         "0 for no quota.", Place.NODE, User.OPERATOR)
     whenFull: str = _choice(
-        "when-full", "refuse|wait", "refuse",
-        "What to do with a bundle that has no room. A session without refusals always waits.",
+        "when-full", "auto|refuse|wait", "auto",
+        "What to do with a bundle that has no room. Auto holds the sender back, unless it is known "
+        "to keep a refused bundle. A session without refusals always waits.",
         Place.ANY, User.OPERATOR)
+    partialMaxAge: float = _row(
+        "partial-max-age", q.duration, "7d", "TIME",
+        "How long the octets of a broken transfer are kept for it to resume; 0 keeps none.",
+        Place.NODE, User.OPERATOR)
     settle: float = _row(
         "settle", q.duration, "1s", "TIME",
-        "How long a file must lie unchanged in an outbox before it goes.",
+        "How long a file must lie unchanged in an outbox before it goes, unless it was renamed "
+        "into it.", Place.OUTBOUND, User.OPERATOR)
+    urgent: tuple[str, ...] = _row(
+        "urgent", q.several(q.text), None, "PATTERN...",
+        "Files whose names match, as in the shell, go ahead of all others.",
+        Place.OUTBOUND, User.OPERATOR)
+    outboxIgnore: tuple[str, ...] = _row(
+        "outbox-ignore", q.several(q.text), None, "PATTERN...",
+        "Files whose names match are not sent, like those that common upload tools leave.",
         Place.OUTBOUND, User.OPERATOR)
     trustUnauthenticated: bool = _row(
         "trust-unauthenticated", q.switch, "false", "",

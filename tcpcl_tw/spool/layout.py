@@ -76,6 +76,12 @@ class Spool:
                 self._keepLine("node-id", chosenNodeID)
             (self.root / _SOCKET).unlink(missing_ok=True)
 
+    def addOutboxes(self, peers: Iterable[str]) -> None:
+        with self._explained():
+            for folder in map(self.outbox, peers):
+                _makeFolder(folder)
+                self._checkSameMount(folder)
+
     def close(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
