@@ -12,6 +12,8 @@ from ..values import PeerInfo
 
 def printable(text: str, limit: int = 200) -> str:
     """A peer's text as one bounded line, with nothing in it that a terminal would act on."""
+    if len(text) <= limit and text.isprintable():
+        return text
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[: limit + 1])
     return shown[:limit] + "..." if len(shown) > limit else shown
 
