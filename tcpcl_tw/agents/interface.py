@@ -7,8 +7,8 @@ from twisted.internet.defer import Deferred
 from zope.interface import Attribute
 
 from ..interfaces import IBundleAgent, ICLASession
+from .counters import Counters
 from .plan import Contact, Plan
-from .tally import Tally
 
 
 class IDaemonAgent(IBundleAgent):
@@ -18,7 +18,7 @@ class IDaemonAgent(IBundleAgent):
     goes no further.
     """
 
-    tally: Tally = Attribute("What has happened so far.")
+    counters: Counters = Attribute("What has happened so far.")
     sessions: Collection[ICLASession] = Attribute("Those that were established and have not ended.")
 
     def start() -> None:
@@ -50,6 +50,12 @@ class IDaemonAgent(IBundleAgent):
 
     def describeQueue(name: str) -> dict[str, Any]:
         """For `status`: at least `bundles`, `octets` and `put_off` of what waits for that peer."""
+
+    def describePeer(name: str) -> dict[str, Any]:
+        """For `status`: what else the agent knows of that peer, such as `last_delivery`."""
+
+    def describeSpool() -> dict[str, Any]:
+        """For `status`: what the agent knows of the spool, such as `failed` and `partial`."""
 
     def describeSession(session: ICLASession) -> dict[str, Any]:
         """For `status`: at least `peer`, `transfers`, `sending` and `receiving`, in any state."""

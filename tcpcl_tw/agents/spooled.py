@@ -49,7 +49,7 @@ class SpoolOnly(SpoolAgent):
     def replan(self, plan: Plan) -> None:
         self._plan, spool, intakes = plan, self._spool, dict(self._intakes)
         for name in plan.peers.keys() - self.outboxes.keys():
-            settle, count = plan.peers[name].settings.settle, self.tally.condemned.update
+            settle, count = plan.peers[name].settings.settle, self.counters.setAside.update
             self.outboxes[name] = Outbox(
                 self._disk, spool.outbox(name), spool.failed, settle, partial(count, [name])
             )
@@ -73,6 +73,12 @@ class SpoolOnly(SpoolAgent):
 
     def describeQueue(self, name: str) -> dict[str, Any]:
         return self.outboxes[name].describe()
+
+    def describePeer(self, name: str) -> dict[str, Any]:
+        return {}
+
+    def describeSpool(self) -> dict[str, Any]:
+        return {}
 
     def describeSession(self, session: ICLASession) -> dict[str, Any]:
         traffic = self.traffic.get(session)

@@ -21,23 +21,23 @@ class _Metrics(Collector):
         self._agent = agent
 
     def collect(self) -> Iterator[Metric]:
-        tally, counter, gauge = self._agent.tally, CounterMetricFamily, GaugeMetricFamily
+        counters, counter, gauge = self._agent.counters, CounterMetricFamily, GaugeMetricFamily
         sessions = Counter((s.label, s.dialect or "") for s in self._agent.sessions)
         queues = {name: self._agent.describeQueue(name) for name in self._plan.peers}
         queued = {(name,): queue["bundles"] for name, queue in queues.items()}
         queuedOctets = {(name,): queue["octets"] for name, queue in queues.items()}
-        failed = {(name,): tally.condemned[name] for name in queues}
+        failed = {(name,): counters.setAside[name] for name in queues}
         up = self._agent.connectedPeers()
         connected = {(name,): int(name in up) for name in queues}
         # fmt: off
         yield _family(gauge, "peer_connected", "1 while a peer has a session", "peer", connected)
         yield _family(gauge, "sessions", "Established sessions", "contact dialect", sessions)
         yield _family(counter, "sessions_ended", "Sessions and attempts that ended",
-                      "contact cause", tally.endings)
+                      "contact cause", counters.endings)
         yield _family(counter, "bundles", "Transfers that ended",
-                      "contact direction outcome", tally.bundles)
+                      "contact direction outcome", counters.bundles)
         yield _family(counter, "bundle_bytes", "Size of the bundles that got through",
-                      "contact direction", tally.octets)
+                      "contact direction", counters.octets)
         yield _family(gauge, "outbox_bundles", "Files in an outbox", "peer", queued)
         yield _family(gauge, "outbox_bytes", "Size of the files in an outbox", "peer", queuedOctets)
         yield _family(counter, "failed_bundles", "Files moved to failed/", "peer", failed)

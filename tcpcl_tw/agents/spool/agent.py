@@ -16,8 +16,8 @@ from ...spool.outbox import Outbox
 from ...spool.sink import SpoolSink
 from ...values import SessionState
 from .. import routes
+from ..counters import Counters
 from ..plan import Plan
-from ..tally import Tally
 from .courier import Courier
 
 _log = Logger("tcpcl")
@@ -28,12 +28,17 @@ class Traffic:
     """What one established session is doing."""
 
     def __init__(
-        self, session: ICLASession, intake: Intake, waits: bool, tally: Tally, peerLog: PeerLog
+        self,
+        session: ICLASession,
+        intake: Intake,
+        waits: bool,
+        counters: Counters,
+        peerLog: PeerLog,
     ) -> None:
         self._session = session
         self._intake = intake
         self._waits = waits
-        self._tally = tally
+        self._counters = counters
         self._peerLog = peerLog
         self._who = describePeer(session.peer)
         self._sender = senderInNames(session.peer)
@@ -46,7 +51,7 @@ class Traffic:
                 self._intake, reception, self._sender, self._waits, self._waiting, self._ended
             )
         except Refusal:
-            self._tally.count(self._session.label, "received", "failed")
+            self._counters.count(self._session.label, "received", "failed")
             raise
         self.sinks[sink] = None
         return sink
@@ -67,10 +72,10 @@ class Traffic:
     def _ended(self, sink: SpoolSink, name: str | None) -> None:
         del self.sinks[sink]
         if name is None:
-            self._tally.count(self._session.label, "received", "failed")
+            self._counters.count(self._session.label, "received", "failed")
             return
         size = sink.reception.received
-        self._tally.count(self._session.label, "received", "stored", size)
+        self._counters.count(self._session.label, "received", "stored", size)
         _log.info(
             "received {where}/{name} ({size} octets) from {peer}",
             where=self._intake.where,
@@ -89,7 +94,7 @@ class SpoolAgent:
         self._peerLog = PeerLog(disk.clock, plan.settings.logLimit)
         self._intakes: dict[str | None, Intake] = {}
         self._ticks = 0
-        self.tally = Tally()
+        self.counters = Counters()
         self.traffic: dict[ICLASession, Traffic] = {}
         self.outboxes = {
             name: Outbox(
@@ -97,7 +102,7 @@ class SpoolAgent:
                 spool.outbox(name),
                 spool.failed,
                 peer.settings.settle,
-                partial(self.tally.condemned.update, [name]),
+                partial(self.counters.setAside.update, [name]),
             )
             for name, peer in plan.peers.items()
         }
@@ -129,7 +134,7 @@ class SpoolAgent:
             if state is not SessionState.ENDING:
                 if traffic:
                     self.traffic.pop(session).sessionEnded()
-                self.tally.endings[session.label, type(session.ending).__name__] += 1
+                self.counters.endings[session.label, type(session.ending).__name__] += 1
 
     def sessionIdleChanged(self, session: ICLASession, idle: bool) -> None:
         """Closing idle sessions is the CLA's job."""
@@ -140,11 +145,11 @@ class SpoolAgent:
     def _established(self, session: ICLASession) -> None:
         route = routes.route(self._plan, session)
         intake = self._intakes[route.forward]
-        traffic = Traffic(session, intake, route.waitsForRoom, self.tally, self._peerLog)
+        traffic = Traffic(session, intake, route.waitsForRoom, self.counters, self._peerLog)
         self.traffic[session] = traffic
         if route.collects and session.parameters.canSend:
             outbox = self.outboxes[route.collects]
-            traffic.courier = Courier(session, route.collects, outbox, self.tally)
+            traffic.courier = Courier(session, route.collects, outbox, self.counters)
             traffic.courier.start()
         elif route.complaint:
             traffic.warn(route.complaint)

@@ -18,7 +18,7 @@ from ...interfaces import ICLASession
 from ...spool.outbox import Outbox
 from ...spool.parcels import Parcel
 from ...values import Delivery, RefusalReason
-from ..tally import Tally
+from ..counters import Counters
 
 _log = Logger("tcpcl")
 _FINAL_REFUSALS = (RefusalReason.NOT_ACCEPTABLE, RefusalReason.EXTENSION_FAILURE)
@@ -26,11 +26,11 @@ _PAUSE_FOR_A_FULL_PEER = 1.0
 
 
 class Courier:
-    def __init__(self, session: ICLASession, name: str, outbox: Outbox, tally: Tally) -> None:
+    def __init__(self, session: ICLASession, name: str, outbox: Outbox, counters: Counters) -> None:
         self._session = session
         self._name = name
         self._outbox = outbox
-        self._tally = tally
+        self._counters = counters
         self._peer = describePeer(session.peer)
         self._waiting: Deferred[None] | None = None
         self._suspectNamed = False
@@ -79,7 +79,7 @@ class Courier:
     def _delivered(self, result: Delivery, parcel: Parcel) -> None:
         self._outbox.delivered(parcel)
         outcome = "confirmed" if result.confirmed else "unconfirmed"
-        self._tally.count(self._session.label, "sent", outcome, result.length)
+        self._counters.count(self._session.label, "sent", outcome, result.length)
         _log.info(
             "sent outbox/{box}/{name} ({size} octets) to {peer}: {outcome}",
             box=self._name,
@@ -93,7 +93,7 @@ class Courier:
         reason = error.reason if isinstance(error, TransferRefused) else None
         interrupted = isinstance(error, TransferInterrupted)
         outcome = "refused" if reason else "interrupted" if interrupted else "unsendable"
-        self._tally.count(self._session.label, "sent", outcome)
+        self._counters.count(self._session.label, "sent", outcome)
         if interrupted:
             # Some peers refuse by closing, and then it was the oldest one that they meant.
             suspect = not self._suspectNamed and next(iter(self.running)) == parcel.name

@@ -3,7 +3,7 @@
 from collections import Counter
 
 
-class Tally:
+class Counters:
     def __init__(self) -> None:
         self.bundles: Counter[tuple[str, str, str]] = Counter()
         """By listener or peer, direction and outcome."""
@@ -11,7 +11,7 @@ class Tally:
         """Of the bundles that got through, by listener or peer and direction."""
         self.endings: Counter[tuple[str, str]] = Counter()
         """Sessions, by listener or peer and the class of their ending."""
-        self.condemned: Counter[str] = Counter()
+        self.setAside: Counter[str] = Counter()
         """Files moved to `failed/`, by peer."""
 
     def count(self, label: str, direction: str, outcome: str, octets: int = 0) -> None:
