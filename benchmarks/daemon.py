@@ -25,6 +25,11 @@ def isEmpty(folder: Path) -> bool:
         return next(entries, None) is None
 
 
+def processorSeconds(pid: int) -> float:
+    """In user and kernel mode, over all threads. The clock's number is clock_getcpuclockid's."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
 class Daemon:
     """Runs for the length of a `with` block, on a free `port`. Its log lies beside its spool."""
 
@@ -78,9 +83,7 @@ class Daemon:
         return self._octets("VmHWM")
 
     def processorSeconds(self) -> float:
-        """In user and kernel mode, over all threads."""
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return processorSeconds(self.process.pid)
 
     def _octets(self, field: str) -> int:
         status = Path(f"/proc/{self.process.pid}/status").read_text()

@@ -1,48 +1,43 @@
-"""Runs each case's sides in turn, several times, and prints a table of the medians."""
+"""Measures each case's sides in turn, for several rounds, and prints tables of the medians.
+
+Each round goes into the file of results at once. A case that is run again replaces its old rounds.
+"""
 
 import argparse
+import os
 import sys
 import tempfile
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
-from statistics import median
 
 from tcpcl_tw.cli.main import main as tcpcl
 
-from . import chart
-from .cases import Case, cases
+from . import chart, report
+from .cases import Setup, sections
+from .results import Results
+from .targets import Case
 
 
-def _show(rates: list[float], size: int) -> str:
-    middle = median(rates)
-    spread = f"±{(max(rates) - min(rates)) / 2 / middle:.0%}"
-    if size > 1000:
-        return f"{middle * size * 8 / 1e9:.1f} Gbit/s {spread}"
-    return f"{float(f'{middle:.3g}'):,.0f}/s {spread}"
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    add = parser.add_argument
+    add("only", nargs="*", help="sections (daemon, api, links, hardy), or starts of cases' names")
+    add("--rounds", type=int, default=5, help="0 measures nothing, and reports what is there")
+    add("--seconds", type=float, default=Setup.seconds, help="the length of a timed measurement")
+    add("--scale", type=float, default=1, help="multiplies the spool's counts and sizes")
+    add("--release", type=_interpreter, help="a checkout of 1.0.0 with its .venv, or its python")
+    add("--results", type=Path, default=Path("build/speed.jsonl"), help="the file of results")
+    add("--more", action="store_true", help="keep the old rounds of these cases too")
+    add("--folder", type=Path, help="put the spools here and leave them; else they are temporary")
+    add("--page", type=Path, help="rewrite this page's tables, and the chart beside it")
+    return parser
 
 
-def _runCase(case: Case, runs: int) -> tuple[str, float, float] | None:
-    results: dict[str, list[dict[str, float]]] = {side: [] for side in case.sides}
-    for _ in range(runs):
-        for side, measure in case.sides.items():
-            results[side].append(measure())
-    rates = {side: [result["rate"] for result in found] for side, found in results.items()}
-    shown = {side: _show(found, case.size) for side, found in rates.items()}
-    notes = [f"{side} {shown[side]}" for side in list(shown)[1:]]
-    other = min(
-        (s for s in case.against if s in rates), key=lambda s: median(rates[s]), default=None
-    )
-    if (share := min(result.get("leastShare", 1) for result in results["ours"])) < 1:
-        notes.append(f"the slowest session had {share:.2f} of an equal share")
-    if other is None:
-        print(f"| {case.name} | {shown['ours']} | | | {case.target} | {'; '.join(notes)} |")
-        return None
-    notes.remove(against := f"{other} {shown[other]}")
-    ratio = median(rates["ours"]) / median(rates[other])
-    verdict = f"{case.target}" + ("" if ratio >= case.target else ", **missed**")
-    cells = [case.name, shown["ours"], against, f"{ratio:.2f}", verdict, "; ".join(notes)]
-    print(f"| {' | '.join(cells)} |", flush=True)
-    return f"{case.name} ÷ {other}", ratio, case.target
+def _interpreter(text: str) -> str:
+    path = Path(text, ".venv/bin/python") if os.path.isdir(text) else Path(text)
+    if not os.access(path, os.X_OK):
+        raise argparse.ArgumentTypeError(f"cannot run {path}")
+    return str(path.absolute())
 
 
 def _ticks() -> tuple[int, int]:
@@ -51,29 +46,54 @@ def _ticks() -> tuple[int, int]:
     return fields[-1], sum(fields)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="run the cases whose names hold one of these")
-    parser.add_argument("--runs", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=3)
-    parser.add_argument("--chart", type=Path, help="write an SVG here")
-    options = parser.parse_args()
+def _measureRound(case: Case, results: Results, folder: Path) -> None:
+    """Small files stay until the end: deleting many slows the making of new ones on ext4."""
+    sides = [(name, measure) for name, measure in case.sides.items() if measure]
+    if len(results.rounds(case.name)) % 2:
+        sides.reverse()
     before = _ticks()
-    with tempfile.TemporaryDirectory() as certificates:
-        with chdir(certificates), redirect_stdout(sys.stderr):
-            tcpcl(["cert", "ca"])
-            for number in "12":
-                tcpcl(["cert", "node", f"ipn:{number}.0", "--out", number])
-        print("| Case | Ours | Against | Ratio | Target | Also |\n|---|---|---|---|---|---|")
-        rows = [
-            _runCase(case, options.runs)
-            for case in cases(options.seconds, certificates)
-            if not options.only or any(word in case.name for word in options.only)
-        ]
+    samples = {name: measure(Path(tempfile.mkdtemp(dir=folder))) for name, measure in sides}
     stolen, total = (now - then for now, then in zip(_ticks(), before, strict=True))
-    print(f"\nThe host took {stolen / total:.0%} of the processor time.")
-    if options.chart:
-        options.chart.write_text(chart.draw([row for row in rows if row]))
+    results.add(case.name, samples, stolen / total)
+    rates = "; ".join(f"{name} {sample['rate']:,.1f}/s" for name, sample in samples.items())
+    print(f"{case.name}: {rates}", file=sys.stderr)
+
+
+def _certify(folder: str) -> None:
+    with chdir(folder), redirect_stdout(None):
+        tcpcl(["cert", "ca"])
+        for number in "12":
+            tcpcl(["cert", "node", f"ipn:{number}.0", "--out", number])
+
+
+def main() -> None:
+    parser = _parser()
+    options = parser.parse_args()
+    results = Results(options.results)
+    with tempfile.TemporaryDirectory(prefix="tcpcl-speed-") as temporary:
+        _certify(temporary)
+        known = sections(Setup(options.seconds, options.scale, temporary, options.release))
+        chosen = [
+            case
+            for section, cases in known.items()
+            for case in cases
+            if section in options.only or case.name.startswith(tuple(options.only) or "")
+        ]
+        if not chosen:
+            parser.error(f"no case begins with {' or '.join(options.only)}")
+        if options.rounds and not options.more:
+            results.forget([case.name for case in chosen])
+        for _ in range(options.rounds):
+            for case in chosen:
+                if case.sides["ours"]:
+                    _measureRound(case, results, (options.folder or Path(temporary)).absolute())
+    print(report.measurements(chosen, results), report.verdicts(chosen, results), sep="\n")
+    if stolen := results.stolen():
+        print(f"The host took {sum(stolen) / len(stolen):.0%} of the processor time.")
+    if page := options.page:
+        page.write_text(report.rewritten(page.read_text(), known, results))
+        everything = [case for cases in known.values() for case in cases]
+        page.with_suffix(".svg").write_text(chart.draw(report.comparisons(everything, results)))
 
 
 main()

@@ -1,76 +1,131 @@
 """What is measured, and against what."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
-from . import hdtn, spools
-from .meter import Run
-from .pair import measure
-
-Measure = Callable[[], dict[str, float]]
+from . import disk, gateway, hdtn, pair, receivers, spools
+from .meter import Run, Sample
+from .targets import OURS, Case, Measure, Round, Target, rate, thrift
 
 _SIZES = {"100 B": 100, "1 kB": 1000, "64 KiB": 2**16, "1 MiB": 2**20}
-_NO_COLLECTOR = "ours with gc.disable()"
 
 
-@dataclass
-class Case:
-    name: str
-    size: int
-    sides: dict[str, Measure]
-    """The first is ours."""
-    against: tuple[str, ...]
-    """Ours is held against the slowest of these."""
-    target: float
+@dataclass(frozen=True)
+class Setup:
+    seconds: float = 2
+    scale: float = 1
+    certificates: str = ""
+    release: str | None = None
+    """The interpreter of an environment that has another version of tcpcl-tw."""
+
+    def run(self, size: int, **how: Any) -> Run:
+        return Run(size, self.seconds, **how)
 
 
-def cases(seconds: float, certificates: str) -> list[Case]:
-    found = []
-    for security, folder in (("TCP", None), ("TLS", certificates)):
-        for name, size in _SIZES.items():
-            run = Run(size, seconds, certificates=folder)
-            sides: dict[str, Measure] = {"ours": partial(measure, "ours", run)}
-            if hdtn.available():
-                sides["HDTN"] = partial(hdtn.measure, run)
-            if not folder:
-                sides["pyd3tn"] = partial(measure, "d3tn", run)
-            if size == 2**20:
-                sides[f"raw {security}"] = partial(measure, "raw", run)
-            target = 0.85 if size > 1000 else 2.0 if folder else 1.0
-            found.append(Case(f"{name}, {security}", size, sides, ("HDTN",), target))
+def sections(setup: Setup) -> dict[str, list[Case]]:
+    return {"daemon": [*_daemon(setup)], "api": [*_api(setup)], "links": [*_links(setup)]}
 
-    def ours(run: Run, **changes: object) -> Measure:
-        return partial(measure, "ours", replace(run, **changes))
 
-    small, large = Run(1000, seconds), Run(2**20, seconds)
-    for name, run in (("1 kB", small), ("1 MiB", large)):
-        sides = {"ours": ours(run, settings={"dialect": "v3"}), "our v4": ours(run)}
-        found.append(Case(f"v3, {name}", run.size, sides, ("our v4",), 0.9))
-    for name, run in (("1 kB", small), ("1 MiB", large)):
-        sides = {"ours": ours(run, sessions=100, warmUp=2), "one session": ours(run)}
-        if run is small:
-            sides[_NO_COLLECTOR] = ours(run, sessions=100, warmUp=2, collectsCycles=False)
-        found.append(Case(f"100 sessions, {name}", run.size, sides, ("one session",), 0.8))
+def _ends(module: str, run: Run, **how: Any) -> Measure:
+    return lambda _: pair.measure(module, run, **how)
 
-    single = Run(100, seconds, oneAtATime=True)
-    sides = {"ours": ours(single), "Twisted echo": partial(measure, "echo", single)}
-    found.append(Case("100 B, one at a time", 100, sides, ("Twisted echo",), 0.5))
 
-    far = replace(small, warmUp=3)
+def _ours(run: Run, **changes: Any) -> Measure:
+    return _ends("ours", replace(run, **changes))
+
+
+def _besideBusyWriter(measure: Measure) -> Measure:
+    def beside(root: Path) -> Sample:
+        with disk.busyWriter(root):
+            return measure(root)
+
+    return beside
+
+
+def _daemon(setup: Setup) -> Iterator[Case]:
+    small, files = setup.run(1000), max(1, int(20_000 * setup.scale))
+    huge = max(1, int(1024 * setup.scale)) * 2**20
+    forwarding, latency = partial(gateway.measure, small), partial(spools.latency, small)
+    backlog, loop = partial(spools.backlog, files, 1000), partial(disk.loop, files, 1000)
+    noResume = {"flags": ("--no-resume",)}
+
+    sides = {OURS: forwarding, "direct": _ours(small)}
+    yield Case("gateway, 1 kB", 1000, sides, [rate("direct", 0.25)])
+
+    sides = {OURS: backlog, "resume=off": partial(backlog, **noResume), "syncfs loop": loop}
+    yield Case("spool, 1 kB", 1000, sides, [rate("syncfs loop", 0.6), rate("resume=off", 0.9)])
+
+    within = Target("50 ms ÷ our time", lambda one: 0.05 * one[OURS]["rate"], 1)
+    yield Case("rename to inbox", 1000, {OURS: latency}, [within], oneAtATime=True)
+
+    echo = setup.run(100, echoes=True)
     sides = {
-        "ours": partial(measure, "ours", far, delayed=True),
-        "raw TCP": partial(measure, "raw", far, delayed=True),
-        "our loopback": ours(small),
-        _NO_COLLECTOR: partial(measure, "ours", replace(far, collectsCycles=False), delayed=True),
+        OURS: partial(gateway.measure, echo),
+        "direct": _ours(echo),
+        "one sync": partial(disk.oneSync, 100),
     }
-    found.append(Case("1 kB, 200 ms round trip", 1000, sides, ("raw TCP", "our loopback"), 0.9))
+    allowed = Target("(three direct ones + one sync) ÷ our time", _allowance, 1)
+    yield Case("gateway, round trip", 100, sides, [allowed], oneAtATime=True)
 
+    large = partial(spools.backlog, 1, huge)
     sides = {
-        "ours": partial(spools.daemons, 20_000, 1000),
-        "loop": partial(spools.loop, 5000, 1000),
+        OURS: large,
+        "resume=off": partial(large, **noResume),
+        "socket copy": partial(disk.socketCopy, huge),
     }
-    found.append(Case("spool, 1 kB", 1000, sides, ("loop",), 1.5))
-    sides = {"ours": partial(spools.daemons, 1, 2**30), "cp and sync": partial(spools.copy, 2**30)}
-    found.append(Case("spool, 1 GiB", 2**30, sides, ("cp and sync",), 0.7))
-    return found
+    yield Case("spool, 1 GiB", huge, sides, [rate("socket copy", 0.8), rate("resume=off", 0.9)])
+
+    busy = _besideBusyWriter
+    sides = {OURS: busy(forwarding), "direct": busy(_ours(small))}
+    yield Case("busy disk: gateway, 1 kB", 1000, sides, [rate("direct", 0.25)])
+    sides = {OURS: busy(backlog), "syncfs loop": busy(loop)}
+    yield Case("busy disk: spool, 1 kB", 1000, sides, [rate("syncfs loop", 0.6)])
+    yield Case("busy disk: rename to inbox", 1000, {OURS: busy(latency)}, [within], oneAtATime=True)
+
+
+def _allowance(one: Round) -> float:
+    return (3 / one["direct"]["rate"] + 1 / one["one sync"]["rate"]) * one[OURS]["rate"]
+
+
+def _api(setup: Setup) -> Iterator[Case]:
+    for name, size in _SIZES.items():
+        run = setup.run(size)
+        sides = {
+            OURS: _ours(run),
+            "1.0.0": _ends("ours", run, python=setup.release) if setup.release else None,
+            "HDTN": partial(hdtn.measure, run) if hdtn.available() else None,
+            "hardy's receiver": partial(receivers.hardy, run) if receivers.hasHardy() else None,
+            "dtn7-rs's receiver": partial(receivers.dtn7, run) if receivers.hasDtn7() else None,
+        }
+        targets = [rate("HDTN", 2), thrift("HDTN", 2)] if size <= 1000 else [rate("HDTN", 0.85)]
+        targets += [rate("hardy's receiver", 1), rate("dtn7-rs's receiver", 1), rate("1.0.0", 0.95)]
+        yield Case(f"TCP, {name}", size, sides, targets)
+    for name, size in _SIZES.items():
+        run = setup.run(size, certificates=setup.certificates)
+        sides = {OURS: _ours(run), "HDTN": partial(hdtn.measure, run) if hdtn.available() else None}
+        yield Case(f"TLS, {name}", size, sides, [rate("HDTN", 1.8 if size <= 1000 else 1.2)])
+
+
+def _links(setup: Setup) -> Iterator[Case]:
+    small, large = setup.run(1000), setup.run(2**20)
+    sides = {OURS: _ends("ours", replace(small, warmUp=2), delayed=True), "loopback": _ours(small)}
+    yield Case("200 ms round trip, 1 kB", 1000, sides, [rate("loopback", 0.9, inEveryRound=True)])
+
+    for name, run in (("1 kB", small), ("1 MiB", large)):
+        sides = {OURS: _ours(run, sessions=100, warmUp=1.5), "one session": _ours(run)}
+        targets = [rate("one session", 0.9, inEveryRound=True)]
+        yield Case(f"100 sessions, {name}", run.size, sides, targets)
+
+    for name, run in (("1 kB", small), ("1 MiB", large)):
+        sides = {OURS: _ours(run, settings={"dialect": "v3"}), "our v4": _ours(run)}
+        sides["pyd3tn"] = _ends("d3tn", run)
+        if run is large:
+            sides["raw TCP"] = _ends("raw", run)
+        yield Case(f"v3, {name}", run.size, sides, [rate("our v4", 0.9)])
+
+    single = setup.run(100, oneAtATime=True)
+    sides = {OURS: _ours(single), "Twisted echo": _ends("echo", single)}
+    yield Case("one at a time, 100 B", 100, sides, [rate("Twisted echo", 0.5)], oneAtATime=True)

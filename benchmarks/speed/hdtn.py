@@ -3,39 +3,57 @@
 import json
 import re
 import shutil
+import signal
 import subprocess
-import tempfile
+import time
 from pathlib import Path
 
-from .meter import Run
+from ..daemon import processorSeconds, until
+from .isolation import inOwnNetwork, whenListening
+from .meter import Run, Sample
 from .pair import running
 
 _SEGMENT = 2 * 2**20
+_PORT = 4556
+_SINK = "bpsink-async --my-uri-eid ipn:2.1 --inducts-config-file in.json"
+_SOURCE = (
+    "bpgen-async --my-uri-eid ipn:1.1 --dest-uri-eid ipn:2.1 --use-bp-version-7 "
+    "--outducts-config-file out.json --bundle-rate 0 --bundle-size"
+)
 
 
 def available() -> bool:
     return bool(shutil.which("bpgen-async") and shutil.which("bpsink-async"))
 
 
-def measure(run: Run) -> dict[str, float]:
-    """Its listener binds to all addresses, so the pair gets a network with loopback alone."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "in.json").write_text(json.dumps(_induct(run)))
-        Path(folder, "out.json").write_text(json.dumps(_outduct(run)))
-        script = (
-            "ip link set lo up || exit; "
-            "bpsink-async --my-uri-eid ipn:2.1 --inducts-config-file in.json & sleep 0.5; "
-            "bpgen-async --my-uri-eid ipn:1.1 --dest-uri-eid ipn:2.1 --use-bp-version-7 "
-            f"--bundle-rate 0 --bundle-size {run.size} --outducts-config-file out.json "
-            "> /dev/null & sleep 20"
-        )
-        command = ["unshare", "-rnpif", "--kill-child", "--mount-proc", "sh", "-c", script]
-        with running(command, cwd=folder, stdout=subprocess.PIPE) as pair:
-            assert pair.stdout is not None
-            rates = (m[1] for line in pair.stdout if (m := re.search(r"Bundles/sec: (\S+)", line)))
-            # It reports every five seconds, and the first of those includes connecting.
-            next(rates)
-            return {"rate": float(next(rates))}
+@inOwnNetwork
+def measure(run: Run, root: Path) -> Sample:
+    """The sink tells its count only at the end. The octets on loopback say what share was timed."""
+    (root / "in.json").write_text(json.dumps(_induct(run)))
+    (root / "out.json").write_text(json.dumps(_outduct(run)))
+    with running(_SINK.split(), cwd=root, stdout=subprocess.PIPE) as sink:
+        whenListening(_PORT)
+        command = [*_SOURCE.split(), str(run.size)]
+        with running(command, cwd=root, stdout=subprocess.DEVNULL) as source:
+
+            def readings() -> tuple[float, float, float]:
+                spent = processorSeconds(sink.pid) + processorSeconds(source.pid)
+                return time.monotonic(), spent, _carried()
+
+            until(lambda: _carried() > 100_000, 30)
+            time.sleep(run.warmUp)
+            before = readings()
+            time.sleep(run.seconds)
+            took, spent, timed = (now - then for now, then in zip(readings(), before, strict=True))
+        time.sleep(0.1)
+        sink.send_signal(signal.SIGINT)
+        (total,) = re.findall(r"totalBundlesVersion7Rx: (\d+)", sink.communicate(timeout=30)[0])
+    bundles = int(total) * timed / _carried()
+    return {"rate": bundles / took, "processor": spent / bundles}
+
+
+def _carried() -> int:
+    return int(re.findall(r"lo: *(\d+)", Path("/proc/net/dev").read_text())[0])
 
 
 def _common(run: Run) -> dict[str, object]:
@@ -51,7 +69,7 @@ def _common(run: Run) -> dict[str, object]:
 def _induct(run: Run) -> dict[str, object]:
     folder = run.certificates
     induct = _common(run) | {
-        "boundPort": 4556,
+        "boundPort": _PORT,
         "numRxCircularBufferElements": 200,
         "numRxCircularBufferBytesPerElement": 200_000,
         "certificatePemFile": f"{folder}/2.crt" if folder else "",
@@ -66,7 +84,7 @@ def _outduct(run: Run) -> dict[str, object]:
     outduct = _common(run) | {
         "nextHopNodeId": 2,
         "remoteHostname": "127.0.0.1",
-        "remotePort": 4556,
+        "remotePort": _PORT,
         "maxNumberOfBundlesInPipeline": 20 if run.size >= 2**20 else 200,
         "maxSumOfBundleBytesInPipeline": 500_000_000,
         "tcpclAllowOpportunisticReceiveBundles": False,

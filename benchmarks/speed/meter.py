@@ -1,9 +1,12 @@
-"""What the two ends of a run share. The receiver prints its port, and later its result."""
+"""What the two ends of a run share. The receiver prints its port, its start and its result."""
 
 import json
 import time
 from dataclasses import dataclass, field
 from typing import Any
+
+Sample = dict[str, float]
+"""One measurement: `rate` in bundles a second, and `processor` in seconds for each bundle."""
 
 
 @dataclass
@@ -16,7 +19,8 @@ class Run:
     port: int = 0
     sessions: int = 1
     oneAtATime: bool = False
-    collectsCycles: bool = True
+    echoes: bool = False
+    """The receiver sends each bundle back, and only then does the next one go."""
     settings: dict[str, Any] = field(default_factory=dict)
 
 
@@ -37,7 +41,9 @@ class Meter:
         """False once the result is out."""
         now = time.monotonic()
         if self._began is None:
-            self._began = now if now >= self._from else None
+            if now >= self._from:
+                self._began = now
+                announce("began")
             return True
         self._octets += octets
         if now - self._began < self._run.seconds:

@@ -1,6 +1,5 @@
-"""Our two ends, through the public contract and with default settings."""
+"""Our two ends, with default settings. They use only what release 1.0.0 has too."""
 
-import gc
 import os
 from collections import Counter
 from contextlib import suppress
@@ -31,6 +30,12 @@ class _Counter(BundleAgent):
             self.first.callback(None)
 
 
+class _Echo(_Counter):
+    def bundleReceived(self, session: ICLASession, bundle: bytes) -> None:
+        super().bundleReceived(session, bundle)
+        session.send(bundle).addErrback(lambda failure: failure.trap(TransferInterrupted))
+
+
 def _build(reactor: Any, agent: BundleAgent, run: Run, number: int) -> ICLA:
     settings = {"node-id": f"ipn:{number}.0", **run.settings}
     if folder := run.certificates:
@@ -44,15 +49,18 @@ def _build(reactor: Any, agent: BundleAgent, run: Run, number: int) -> ICLA:
 
 def receive(run: Run) -> None:
     async def main(reactor: Any) -> None:
-        agent = _Counter(run.size)
+        agent = (_Echo if run.echoes else _Counter)(run.size)
         port = await _build(reactor, agent, run, 2).listen("127.0.0.1:0")
         announce(port.getHost().port)
         await agent.first
         await deferLater(reactor, run.warmUp)
         agent.counts.clear()
         began = reactor.seconds()
+        announce("began")
         await deferLater(reactor, run.seconds)
         total, took = agent.counts.total(), reactor.seconds() - began
+        if not total:
+            raise TimeoutError("no bundle came in the time that was measured")
         least = min(agent.counts.values()) if len(agent.counts) == run.sessions else 0
         announce({"rate": total / took, "leastShare": least * run.sessions / total})
 
@@ -61,8 +69,6 @@ def receive(run: Run) -> None:
 
 def send(run: Run) -> None:
     bundle = os.urandom(run.size)
-    if not run.collectsCycles:
-        gc.disable()
 
     def check(result: Delivery | Failure) -> None:
         if isinstance(result, Failure):
@@ -72,6 +78,9 @@ def send(run: Run) -> None:
 
     async def keepSending(session: ICLASession) -> None:
         with suppress(CLAError):
+            if run.echoes:
+                await session.send(bundle)
+                await session.whenEnded()
             while run.oneAtATime:
                 await session.send(bundle)
             while True:
@@ -80,7 +89,7 @@ def send(run: Run) -> None:
                     session.send(bundle).addBoth(check)
 
     async def main(reactor: Any) -> None:
-        cla = _build(reactor, BundleAgent(), run, 1)
+        cla = _build(reactor, _Echo(run.size), run, 1)
         sessions = [await cla.connect(f"127.0.0.1:{run.port}") for _ in range(run.sessions)]
         await gatherResults([Deferred.fromCoroutine(keepSending(one)) for one in sessions])
 

@@ -1,16 +1,20 @@
-"""Runs a receiver and a sender as two processes. As a program, it is one of those."""
+"""Runs the two ends of a measurement as processes. As a program, it is one of those."""
 
 import json
 import signal
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
-from .meter import Run
+from ..daemon import processorSeconds
+from .meter import Run, Sample
 
 _LONGEST_RUN = 120
 
@@ -24,21 +28,49 @@ def running(command: list[str], **how: Any) -> Iterator["subprocess.Popen[str]"]
             process.kill()
 
 
-def measure(kind: str, run: Run, delayed: bool = False) -> dict[str, float]:
-    """`kind` names the module of this package that has the two ends."""
-    with ExitStack() as stack:
+class Ends(ExitStack):
+    """Starts functions of this package as processes, which end with the `with` block."""
 
-        def start(module: str, role: str, port: int = 0) -> Any:
-            arguments = [module, role, json.dumps(asdict(replace(run, port=port)))]
-            command = [sys.executable, "-m", __name__, *arguments]
-            return stack.enter_context(running(command, stdout=subprocess.PIPE)).stdout
+    def __init__(self, run: Run, python: str = sys.executable) -> None:
+        super().__init__()
+        self._run = run
+        self._python = python
+        # In the checkout itself, any interpreter would import this tcpcl_tw and not its own.
+        self._folder = self.enter_context(tempfile.TemporaryDirectory())
+        Path(self._folder, "benchmarks").symlink_to(Path(__file__).parents[1])
 
-        receiver = start(kind, "receive")
-        port = json.loads(receiver.readline())
+    def start(self, module: str, role: str, port: int = 0) -> "subprocess.Popen[str]":
+        described = json.dumps(asdict(replace(self._run, port=port)))
+        command = [self._python, "-m", __name__, module, role, described]
+        return self.enter_context(running(command, cwd=self._folder, stdout=subprocess.PIPE))
+
+
+def heard(process: "subprocess.Popen[str]") -> Any:
+    """What it announces next."""
+    assert process.stdout is not None
+    if line := process.stdout.readline():
+        return json.loads(line)
+    raise RuntimeError(f"no result from {process.args!r}")
+
+
+def watch(meter: "subprocess.Popen[str]", *pids: int) -> Sample:
+    """The meter's result, with the processor time that those processes spent meanwhile."""
+    heard(meter)
+    began, before = time.monotonic(), sum(map(processorSeconds, pids))
+    sample: Sample = heard(meter)
+    busy = (sum(map(processorSeconds, pids)) - before) / (time.monotonic() - began)
+    return sample | {"processor": busy / sample["rate"]}
+
+
+def measure(module: str, run: Run, delayed: bool = False, python: str = sys.executable) -> Sample:
+    """`module` has the two ends. The relay that delays is no part of their processor time."""
+    with Ends(run, python) as ends:
+        receiver = ends.start(module, "receive")
+        port = heard(receiver)
         if delayed:
-            port = json.loads(start("delay", "receive", port).readline())
-        start(kind, "send", port)
-        return json.loads(receiver.readline())
+            port = heard(ends.start("delay", "receive", port))
+        sender = ends.start(module, "send", port)
+        return watch(receiver, receiver.pid, sender.pid)
 
 
 if __name__ == "__main__":

@@ -1,64 +1,52 @@
-"""Spool to spool through two real daemons, and the plain ways to put the same files on disk."""
+"""Spool to spool through two real daemons. Each function is given a new, empty folder."""
 
 import os
-import subprocess
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 
-from ..daemon import Daemon, isEmpty, until
+from ..daemon import Daemon, isEmpty
+from ..files import drain, fill, pair
+from .meter import Run, Sample
 
-
-@contextmanager
-def _files(count: int, size: int) -> Iterator[Path]:
-    """A folder whose `files` holds them, synced."""
-    with tempfile.TemporaryDirectory() as name:
-        (folder := Path(name, "files")).mkdir()
-        block = os.urandom(min(size, 2**20))
-        for number in range(count):
-            with open(folder / f"{number:06}", "wb") as file:
-                for _ in range(size // len(block)):
-                    file.write(block)
-        os.sync()
-        yield Path(name)
+_PAUSE = 0.03
+"""Between two files, so that each finds the daemons at rest."""
+_POLL = 0.0002
 
 
-def daemons(count: int, size: int) -> dict[str, float]:
-    """From the moment the files are in the outbox until the last has been removed from it."""
-    with (
-        _files(count, size) as root,
-        Daemon(root / "far", "--node-id", "ipn:2.0") as far,
-        Daemon(root / "near", "--node-id", "ipn:1.0", f"--peer=far=127.0.0.1:{far.port}") as near,
-    ):
-        outbox = near.outbox("far")
-        # Files must have lain still for a second, which is not what is measured.
-        time.sleep(1.2)
-        began = time.monotonic()
-        (root / "files").rename(outbox)
-        last = outbox / f"{count - 1:06}"
-        until(lambda: not last.exists() and isEmpty(outbox))
-        took = time.monotonic() - began
-        assert [entry.stat().st_size for entry in far.inbox.iterdir()] == [size] * count
-    return {"rate": count / took}
+def backlog(count: int, size: int, root: Path, flags: tuple[str, ...] = ()) -> Sample:
+    fill(root / "files", count, size)
+    drained = drain(root, root / "files", count, size, *flags)
+    if count == 1:
+        (arrival,) = (root / "far/inbox").iterdir()
+        arrival.unlink()
+    spent = drained.senderProcessor + drained.receiverProcessor
+    return {"rate": count / drained.seconds, "processor": spent / count}
 
 
-def loop(count: int, size: int) -> dict[str, float]:
-    data = os.urandom(size)
-    with _files(0, size) as root:
-        began = time.monotonic()
-        for number in range(count):
-            with open(root / "partial", "wb", buffering=0) as file:
-                file.write(data)
-                os.fsync(file.fileno())
-            os.rename(root / "partial", root / f"files/{number}")
-        return {"rate": count / (time.monotonic() - began)}
+def latency(run: Run, root: Path) -> Sample:
+    """The median time from a rename into the outbox until the far inbox has the file."""
+    with pair(root) as (near, far):
+        _carry(near, far, run.size)
+        before, times = near.processorSeconds() + far.processorSeconds(), []
+        end = time.monotonic() + run.seconds
+        while time.monotonic() < end:
+            times.append(_carry(near, far, run.size))
+        spent = near.processorSeconds() + far.processorSeconds() - before
+    return {"rate": 1 / median(times), "processor": spent / len(times), "longest": max(times)}
 
 
-def copy(size: int) -> dict[str, float]:
-    with _files(1, size) as root:
-        began = time.monotonic()
-        subprocess.run(["cp", "--reflink=never", root / "files/000000", root / "copy"], check=True)
-        subprocess.run(["sync", root / "copy"], check=True)
-        return {"rate": 1 / (time.monotonic() - began)}
+def _carry(near: Daemon, far: Daemon, size: int) -> float:
+    hidden = near.outbox("far") / ".next"
+    hidden.write_bytes(os.urandom(size))
+    began = time.monotonic()
+    hidden.rename(hidden.with_name(str(began)))
+    while isEmpty(far.inbox):
+        if time.monotonic() > began + 60:
+            raise TimeoutError("the file did not arrive")
+        time.sleep(_POLL)
+    took = time.monotonic() - began
+    time.sleep(_PAUSE)
+    (arrival,) = far.inbox.iterdir()
+    arrival.unlink()
+    return took
