@@ -6,27 +6,25 @@ from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
-from twisted.internet.error import CannotListenError
-from twisted.internet.interfaces import IListeningPort, IStreamServerEndpoint
+from twisted.internet.interfaces import IAddress, IListeningPort, IStreamServerEndpoint
 from twisted.logger import Logger
 from twisted.plugin import IPlugin, getPlugins
 from zope.interface import implementer
 
-from ..common.text import describeAddress, describeError, hostOf
-from ..errors import ListenFailed
+from ..common.clock import monotonicClock
+from ..common.text import describeAddress, hostOf
 from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
 from ..settings.table import Overrides, unknown
 from ..wire.dialect import Dialect
-from .address import listeningEndpoint
+from .address import PROXY_PREFIX, listeningEndpoint
+from .descriptors import ReservingFactory
 from .dialler import Dialler, Memory
 from .factory import ListeningFactory
+from .listening import boundAddresses, listenOn
 from .peer import Peer
 from .profile import Node, Profile
 
 _log = Logger("tcpcl")
-_PROXY_PREFIX = "haproxy:"
-_LOCKED = "Address already in use"
-"""Twisted gives no OSError for a Unix socket whose lock file another process holds."""
 
 
 def findPlugin(name: str) -> ICLAPlugin:
@@ -53,6 +51,7 @@ class CLA(Service):
         self._reactor = reactor
         self._node = node
         self._ports: list[IListeningPort] = []
+        self._opening: set[Deferred[IListeningPort]] = set()
         self._peers: list[Peer] = []
         self._memory: Memory = {}
 
@@ -67,6 +66,8 @@ class CLA(Service):
 
     def stopService(self) -> Deferred[None]:
         Service.stopService(self)
+        for opening in list(self._opening):
+            opening.cancel()
         ports, self._ports = self._ports, []
         stopping: list[Deferred[Any]] = [maybeDeferred(port.stopListening) for port in ports]
         stopping += [peer.remove() for peer in list(self._peers)]
@@ -75,7 +76,14 @@ class CLA(Service):
         return DeferredList(stopping).addCallback(lambda _: None)
 
     def listen(self, address: str, settings: Overrides = None) -> Deferred[IListeningPort]:
-        return Deferred.fromCoroutine(self._listen(address, settings))
+        def settled(result: Any) -> Any:
+            self._opening.remove(opening)
+            return result
+
+        # A name takes time to look up, and the CLA may be stopped meanwhile.
+        opening = Deferred.fromCoroutine(self._listen(address, settings))
+        self._opening.add(opening)
+        return opening.addBoth(settled)
 
     def connect(self, address: str, settings: Overrides = None) -> Deferred[ICLASession]:
         async def connect() -> ICLASession:
@@ -104,28 +112,25 @@ class CLA(Service):
         return Dialler(self._reactor, address, profile, self._memory)
 
     def _listener(self, address: str, settings: Overrides) -> tuple[IStreamServerEndpoint, Profile]:
-        if str(address).startswith(_PROXY_PREFIX):
+        if str(address).startswith(PROXY_PREFIX):
             # Twisted's wrapper would show us the caller before it knows who that is.
-            address = address.removeprefix(_PROXY_PREFIX)
+            address = address.removeprefix(PROXY_PREFIX)
             settings = {**(settings or {}), "proxy-protocol": True}
         endpoint = listeningEndpoint(self._reactor, address)
         return endpoint, self._node.profile(address, settings, listening=True)
 
     async def _listen(self, address: str, settings: Overrides) -> IListeningPort:
         endpoint, profile = self._listener(address, settings)
-        try:
-            port = await endpoint.listen(ListeningFactory(profile))
-        except (CannotListenError, OSError, OverflowError, ValueError) as error:
-            cause = error.socketError if isinstance(error, CannotListenError) else error
-            words = describeError(cause) if isinstance(cause, BaseException) else _LOCKED
-            raise ListenFailed(f"cannot listen on {address}: {words}") from None
+        factory = ReservingFactory(ListeningFactory(profile), monotonicClock(self._reactor))
+        port = await listenOn(endpoint, factory, f"cannot listen on {address}")
         self._ports.append(port)
-        _announce(port, profile)
+        for bound in boundAddresses(port):
+            _announce(bound, profile)
         return port
 
 
-def _announce(port: IListeningPort, profile: Profile) -> None:
-    settings, where = profile.terms.settings, describeAddress(port.getHost())
+def _announce(address: IAddress, profile: Profile) -> None:
+    settings, where = profile.terms.settings, describeAddress(address)
     _log.info(
         "listening on {where} as {nodeID} ({dialects}; tls={tls})",
         where=where,
@@ -133,7 +138,7 @@ def _announce(port: IListeningPort, profile: Profile) -> None:
         dialects=", ".join(dialect.name for dialect in profile.dialects),
         tls=settings.tlsMode,
     )
-    host = hostOf(port.getHost())
+    host = hostOf(address)
     if host and not ip_address(host).is_loopback and settings.tlsMode in ("off", "optional"):
         _log.warn(
             "{where} is open beyond loopback without requiring TLS: anyone who reaches it can "

@@ -1,6 +1,6 @@
 """What is dialled for each way to write an address."""
 
-from tcpcl_tw.errors import ConfigurationError, ListenFailed
+from tcpcl_tw.errors import ConfigurationError, ConnectFailed, ListenFailed
 
 from ..support.simulated import ADDRESS
 from .case import LinkCase
@@ -30,7 +30,7 @@ class Addresses(LinkCase):
     def test_nameWithAnUnderscoreIsDialled(self):
         """Containers often have one, though DNS host names may not."""
         self.network.names["dtn_node_1"] = "127.0.0.2"
-        self.assertIn(self.dialled("dtn_node_1:7"), ([("127.0.0.2", 7)], [("dtn_node_1", 7)]))
+        self.assertEqual(self.dialled("dtn_node_1:7"), [("127.0.0.2", 7)])
 
     def test_nonsenseIsAConfigurationErrorThatQuotesIt(self):
         cla = self.start()
@@ -38,6 +38,9 @@ class Addresses(LinkCase):
             *("", " ", ":", ":4556", "4556", "host:", "host:http", "host:-1", "host:65536"),
             *("a b", "a..b", "a\0b", "a\x1bb", "[host]:1", "[::1", "[::1]:", "dtn://node/"),
             *("tcp:", "tcp:localhost:99999", "tcp:port=99999:host=localhost", "tcp:99999"),
+            *("tcp://host:4556", "tcp://127.0.0.1", "tcp::4556", "tcp:a b:4556", "10.0.0.256"),
+            *("unix:", "unix:/" + "x" * 107, "tcp:localhost:7:timeout=0", "1.2.3.4.5:7"),
+            *("tcp:7:interface=a b", "tcp:localhost:7:bindAddress=a b"),
             *("host:" + "9" * 5000, None, 4556, b"host", ("host", 1)),
         ):
             for listening in (True, False):
@@ -47,7 +50,16 @@ class Addresses(LinkCase):
                 self.assertIn(repr(address), str(raised.exception))
 
     def test_portZeroCannotBeDialled(self):
-        self.assertRaises(ConfigurationError, self.start().addPeer, "127.0.0.1:0")
+        for address in ("127.0.0.1:0", "tcp:127.0.0.1:0", "tcp:port=0:host=localhost"):
+            self.assertRaises(ConfigurationError, self.start().addPeer, address)
+
+    def test_timeoutInAnAddressIsObeyed(self):
+        self.network.blackHoles.add(7)
+        dialling = self.start().connect("tcp:localhost:7:timeout=3")
+        self.network.wait(2.9)
+        self.assertNoResult(dialling)
+        self.network.wait(0.2)
+        self.assertIn("timeout", str(self.failureResultOf(dialling, ConnectFailed).value))
 
     def test_portInUseIsNamed(self):
         self.listen()

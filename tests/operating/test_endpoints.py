@@ -1,5 +1,6 @@
 """IPv6, Unix sockets, and sockets that are inherited as from systemd."""
 
+import os
 import socket
 import stat
 
@@ -32,8 +33,20 @@ class Unix(OperatorCase):
         far.stop()
         self.assertEqual(list(self.folder.glob("far.sock*")), [])
 
+    def lockAs(self, pid):
+        (self.folder / "far.sock.lock").unlink(missing_ok=True)
+        (self.folder / "far.sock.lock").symlink_to(str(pid))
+
+    def test_pidOfACrashedDaemonIsInUseAgain(self):
+        with socket.socket(socket.AF_UNIX) as crashed:
+            crashed.bind(str(self.folder / "far.sock"))
+        self.lockAs(os.getpid())
+        self.daemon("far", listen="unix:far.sock").logs("listening on unix:far.sock")
+
     def test_socketInUse(self):
         self.daemon("far", listen="unix:far.sock")
+        # From another container, its PID looks like one that has gone.
+        self.lockAs(2**22 + 1)
         result = run(*TWISTD, "--listen=unix:far.sock", cwd=self.folder)
         self.assertOneLine(result, 1, "cannot listen on unix:far.sock: Address already in use")
 
