@@ -8,7 +8,7 @@ _URI = re.compile(
     r"([A-Za-z][A-Za-z0-9+.-]*):((?:[A-Za-z0-9\-._~!$&'()*+,;=:@/?#\[\]]|%[0-9A-Fa-f]{2})+)"
 )
 _DTN_NODE = re.compile(r"//([^/?#*]+)/?")
-_IPN_NODE = re.compile(r"(?:([0-9]{1,10})\.)?([0-9]{1,20})\.0+")
+_IPN_NODE = re.compile(r"(?:([0-9]{1,10})\.)?([0-9]{1,20})\.([0-9]{1,20})")
 _IPN_LOCAL_NODE = 2**32 - 1
 
 
@@ -36,6 +36,27 @@ def sameNode(one: str | None, other: str | None) -> bool:
     return normal is not None and normal == normalise(other)
 
 
+def validForm(nodeID: str) -> str:
+    """This Node ID as RFC 9171 and RFC 9758 let it be written, and as strict peers take it.
+
+    It keeps what other agents may compare literally: the case of a name, and an allocator that is
+    packed into the node number, which is the only way that agents before RFC 9758 can read one.
+    """
+    normal = normalise(nodeID)
+    if normal is None:
+        raise ValueError(f"{nodeID!r} is no Node ID like ipn:1.0 or dtn://name/")
+    rest = _normalisePercents(nodeID.partition(":")[2])
+    if normal.startswith("dtn:"):
+        return f"dtn:{rest.removesuffix('/')}/"
+    numbers = rest.split(".")
+    return f"ipn:{int(numbers[0])}.0" if len(numbers) == 2 else normal
+
+
+def namesService(nodeID: str) -> bool:
+    """Whether it names its node by way of a service, as ipn:1.7 does."""
+    return nodeID.lower().startswith("ipn:") and not re.search(r"\.0+$", _normalisePercents(nodeID))
+
+
 def _normalisePercents(text: str) -> str:
     def normal(escape: re.Match[str]) -> str:
         character = chr(int(escape[1], 16))
@@ -45,9 +66,12 @@ def _normalisePercents(text: str) -> str:
 
 
 def _normaliseIPN(rest: str) -> str | None:
-    """RFC 9758: in the two-part form, the allocator is the upper half of a 64-bit number."""
+    """RFC 9758: in the two-part form, the allocator is the upper half of a 64-bit number.
+
+    Any service number will do, since each endpoint of a node may stand for it (section 5.3).
+    """
     parts = _IPN_NODE.fullmatch(rest)
-    if parts is None:
+    if parts is None or int(parts[3]) >= 2**64:
         return None
     if parts[1] is None:
         allocator, node = divmod(int(parts[2]), 2**32)

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from ..common.text import describeError, printable
 from ..errors import ConfigurationError
-from ..nodeid import normalise
+from ..nodeid import validForm
 from ..security import issue
 from ..security.claims import summarise
 from ..security.files import issued, readCertificates, readIdentity, readRevocationLists
@@ -81,10 +81,9 @@ def _makeCA(options: argparse.Namespace) -> int:
 
 
 def _makeNode(options: argparse.Namespace) -> int:
-    if normalise(options.nodeID) is None:
-        raise ConfigurationError(f"{options.nodeID!r} is no Node ID like ipn:1.0 or dtn://name/")
     try:
-        made = issue.makeNode(_ca(options), options.nodeID, options.host, options.days, options.uri)
+        nodeID = validForm(options.nodeID)
+        made = issue.makeNode(_ca(options), nodeID, options.host, options.days, options.uri)
     except ValueError as error:
         raise ConfigurationError(f"cannot make that certificate: {describeError(error)}") from None
     return _save(made, options.out)

@@ -9,7 +9,8 @@ from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ..common.text import printable
-from ..nodeid import normalise
+from ..nodeid import namesService, normalise
+from . import der
 
 E = TypeVar("E", bound=x509.ExtensionType)
 
@@ -18,7 +19,6 @@ BUNDLE_SECURITY = x509.ObjectIdentifier("1.3.6.1.5.5.7.3.35")
 UNREADABLE = (ValueError, TypeError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
 """What `cryptography` raises for names and extensions that are malformed, once they are read."""
 
-_IA5_STRING = 0x16
 _PURPOSES = {
     BUNDLE_SECURITY: "bundleSecurity",
     ExtendedKeyUsageOID.SERVER_AUTH: "serverAuth",
@@ -43,11 +43,11 @@ class Claims:
         if names is None:
             return cls()
         others = names.get_values_for_type(x509.OtherName)
-        eids = [_decodeIA5(other.value) for other in others if other.type_id == BUNDLE_EID]
+        eids = [der.decodeString(other.value) for other in others if other.type_id == BUNDLE_EID]
         addresses = names.get_values_for_type(x509.IPAddress)
         return cls(
-            tuple(filter(normalise, eids)),
-            tuple(filter(normalise, names.get_values_for_type(x509.UniformResourceIdentifier))),
+            _nodeIDsAmong(eids),
+            _nodeIDsAmong(names.get_values_for_type(x509.UniformResourceIdentifier)),
             tuple(names.get_values_for_type(x509.DNSName)),
             tuple(one for one in addresses if isinstance(one, IPv4Address | IPv6Address)),
         )
@@ -77,6 +77,13 @@ def extension(certificate: x509.Certificate, kind: type[E]) -> E | None:
         return None
 
 
+def isCA(certificate: x509.Certificate) -> bool:
+    with suppress(*UNREADABLE):
+        constraints = extension(certificate, x509.BasicConstraints)
+        return bool(constraints and constraints.ca)
+    return False
+
+
 def describeName(name: x509.Name) -> str:
     return repr(printable(name.rfc4514_string()))
 
@@ -97,21 +104,12 @@ def summarise(certificate: x509.Certificate) -> dict[str, list[str] | str | bool
     with suppress(*UNREADABLE):
         summary["subject"] = certificate.subject.rfc4514_string()
         summary["issuer"] = certificate.issuer.rfc4514_string()
-        constraints = extension(certificate, x509.BasicConstraints)
-        summary["ca"] = bool(constraints and constraints.ca)
+        summary["ca"] = isCA(certificate)
         purposes = list(extension(certificate, x509.ExtendedKeyUsage) or ())
         summary["purposes"] = [_PURPOSES.get(oid, oid.dotted_string) for oid in purposes]
     return summary
 
 
-def encodeIA5(text: str) -> bytes:
-    size = len(text)
-    width = (size.bit_length() + 7) // 8
-    length = bytes([size]) if size < 0x80 else bytes([0x80 | width]) + size.to_bytes(width)
-    return bytes([_IA5_STRING]) + length + text.encode("ascii")
-
-
-def _decodeIA5(der: bytes) -> str:
-    """The text, or an empty one if this is anything but one IA5String."""
-    text = der[2 + (der[1] & 0x7F if der[1] & 0x80 else 0) :] if len(der) > 2 else b""
-    return text.decode() if text.isascii() and encodeIA5(text.decode()) == der else ""
+def _nodeIDsAmong(uris: list[str]) -> tuple[str, ...]:
+    """The first stands for the holder where none is chosen, so a service's comes last."""
+    return tuple(sorted(filter(normalise, uris), key=namesService))

@@ -1,14 +1,15 @@
 """OpenSSL's side of one connection: how it is set up, and why it failed."""
 
 from cryptography.x509 import Certificate
-from OpenSSL import SSL, crypto
-from twisted.internet.abstract import isIPAddress, isIPv6Address
+from OpenSSL import SSL
 
 from ..errors import AuthenticationFailed, ConfigurationError, SessionEnded, TLSFailed
 from ..settings.table import Settings
 from ..wire.dialect import Dialect
+from .alerts import CheckingConnection
 from .chain import ChainCheck
 from .credentials import Credentials
+from .identity import isAddress
 
 _HINTS = {
     "peer did not return a certificate": " (see client-cert)",
@@ -18,6 +19,7 @@ _HINTS = {
     "certificate required": " (the peer wants a certificate from us)",
     "unknown ca": " (the peer does not trust our certificate's CA)",
     "alert certificate": " (the peer rejected our certificate)",
+    "bad certificate": " (the peer rejected our certificate)",
     "alert": " (the peer may have rejected our certificate)",
 }
 
@@ -43,33 +45,32 @@ class TLSConnection:
     ) -> None:
         early = dialect.predatesRFC9174TLS
         self._check = ChainCheck(
-            credentials.trust,
+            credentials,
             enforced=settings.authenticate != "none",
             tlsPurposeWillDo=(settings.keyPurpose or ("tls" if early else "bundle")) == "tls",
             peerIsServer=active,
         )
         minimum = settings.tlsMinimum or ("1.2" if early else "1.3")
-        self.connection = SSL.Connection(credentials.context(minimum), None)
         mode = SSL.VERIFY_PEER
         if settings.clientCert == "required":
             mode |= SSL.VERIFY_FAIL_IF_NO_PEER_CERT
-        check = self._check
-
-        def verify(_: SSL.Connection, seen: crypto.X509, code: int, depth: int, ok: int) -> bool:
-            return check.verify(seen, code, depth, bool(ok))
-
-        self.connection.set_verify(mode, verify)
+        self.connection = CheckingConnection(credentials.context(minimum), mode, self._check.verify)
         if not active:
             self.connection.set_accept_state()
         else:
             self.connection.set_connect_state()
-            if serverName and not isIPAddress(serverName) and not isIPv6Address(serverName):
+            if serverName and not isAddress(serverName):
                 self.connection.set_tlsext_host_name(serverName.removesuffix(".").encode("idna"))
 
     @property
     def certificate(self) -> Certificate | None:
         """The peer's, even if it was rejected."""
         return self._check.certificate
+
+    def recheck(self) -> AuthenticationFailed | None:
+        """After a reload: why the session must end, if the peer is revoked or its CA is gone."""
+        problem = self._check.recheck()
+        return AuthenticationFailed(problem) if problem else None
 
     def explain(self, error: SSL.Error) -> SessionEnded:
         if self._check.problem:

@@ -39,7 +39,7 @@ class Files:
 
     @classmethod
     def of(cls, s: Settings) -> "Files":
-        mustNameNode = s.authenticate in ("node", "both")
+        mustNameNode = s.authenticate in ("node", "node-only", "both")
         return cls(s.cert, s.key, s.keyPassphraseFile, s.ca, s.crl, s.nodeID, mustNameNode)
 
 

@@ -13,7 +13,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519
 from cryptography.hazmat.primitives.asymmetric.types import CertificateIssuerPrivateKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from .claims import BUNDLE_EID, BUNDLE_SECURITY, encodeIA5, extension
+from .claims import BUNDLE_EID, BUNDLE_SECURITY, extension
+from .der import encodeIA5
 from .files import issued
 
 # A node that has been cut off for a while may have a clock that is behind.

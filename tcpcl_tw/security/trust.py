@@ -1,6 +1,6 @@
 """The CAs that we were given, and what their revocation lists say."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from twisted.logger import Logger
 
 from ..errors import ConfigurationError
 from .claims import describeName
-from .files import readCertificates, readRevocationLists
+from .files import issued, readCertificates, readRevocationLists
 
 _log = Logger("tcpcl")
 
@@ -38,6 +38,12 @@ class Trust:
     def revokes(self, certificate: x509.Certificate) -> bool:
         """OpenSSL reads only the newest list of a CA, and none for a CA that we were given."""
         return (certificate.issuer, certificate.serial_number) in self._revoked
+
+    def vouchesFor(self, chain: Collection[x509.Certificate]) -> bool:
+        """Whether a chain that was once verified still has a CA of ours, or its renewal, above."""
+        return not self.anchors.isdisjoint(chain) or any(
+            issued(anchor, certificate) for anchor in self.anchors for certificate in chain
+        )
 
     def install(self, context: SSL.Context) -> None:
         store = context.get_cert_store()

@@ -150,7 +150,7 @@ class Settings:
         "key", q.path, None, "FILE", "Our private key, unless it is in the certificate's file.")
     keyPassphraseFile: Path | None = _row(
         "key-passphrase-file", q.path, None, "FILE",
-        "Its first line is the passphrase of an encrypted key.")
+        "Its first line is the passphrase of an encrypted key or a PKCS #12 file.")
     ca: tuple[Path, ...] = _row(
         "ca", q.several(q.path), None, "FILE...", "The CAs to trust. No other is.")
     crl: tuple[Path, ...] = _row(
@@ -160,8 +160,9 @@ class Settings:
         "tls", "required|optional|off|implicit", None,
         "Required if there is a cert or ca, else off. Implicit is TLS from the first octet.")
     authenticate: str = _choice(
-        "authenticate", "node|host|both|chain|none", "node",
-        "What the peer's certificate must prove. With none, TLS only encrypts.")
+        "authenticate", "node|node-only|host|both|chain|none", "node",
+        "What the peer's certificate must prove. With node-only, its host names and addresses "
+        "are ignored. With none, TLS only encrypts.")
     clientCert: str = _choice(
         "client-cert", "required|optional", "required",
         "With optional, a caller without a certificate gets in, unauthenticated.", Place.INBOUND)

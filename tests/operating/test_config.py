@@ -142,7 +142,7 @@ class MistakeInTheFile(OperatorCase):
         "misspeltFlag": ("--nodeid=ipn:1.0", r"did you mean --node-id\?"),
         "strayWord": ("node.toml", "unrecognized arguments: node.toml"),
         "flagWithoutValue": ("--spool", "expected one argument"),
-        "endpointAsNodeID": ("--node-id=ipn:1.7", "'ipn:1.7': a Node ID looks like"),
+        "endpointAsNodeID": ("--node-id=dtn://n/in", "'dtn://n/in': a Node ID looks like"),
         "portAlone": ("--listen=4556", "'4556' is no address"),
         "portTooHigh": ("--listen=[::1]:70000", "a port is .*65535"),
         "listenerTwice": ("--listen=::1 --listen=::1", "given twice"),

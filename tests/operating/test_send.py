@@ -176,7 +176,7 @@ class ToAScriptedPeer(OperatorCase):
         "lineBreakInAName": (["a\nb"], 2, r"cannot read a\\nb"),
         "noFile": ([], 2, "required: FILE"),
         "connectionRefused": (["good"], 1, r"127.0.0.1:\d+: cannot connect: connection refused"),
-        "badNodeID": (["--node-id", "ipn:1.7", "good"], 2, "looks like ipn:1.0"),
+        "badNodeID": (["--node-id", "ipn:1", "good"], 2, "looks like ipn:1.0"),
         "misspeltFlag": (["--dialekt", "v3", "good"], 2, r"did you mean --dialect\?"),
         "unknownLayer": (["--cla", "mtpc", "good"], 2, r"did you mean mtcp\?"),
     }

@@ -100,7 +100,12 @@ class Making(CertCase):
         self.refuses("File exists", "crl", "--out", "ca.key")
 
     def test_whatIsNoNodeID(self):
-        self.refuses("is no Node ID", "node", "ipn:1.7", "--out", "n")
+        self.refuses("is no Node ID", "node", "dtn://n/inbox", "--out", "n")
+
+    def test_theNodeIDIsWrittenInItsValidForm(self):
+        self.cert("node", "IPN:007.00", "--out", "n")
+        names = self.extension("n.crt", x509.SubjectAlternativeName)
+        self.assertEqual(list(names), [eid("ipn:7.0")])
 
     def test_whatIsNoHost(self):
         for host in ("", "rover.example:4556", "a b", "a,b", "a..b", "192.0.2.256", "*"):
@@ -172,7 +177,7 @@ class Revoking(CertCase):
 
 class Showing(CertCase):
     def test_whatACertificateProves(self):
-        self.put("n", node(eid("ipn:2.0"), eid("ipn:2.7"), uri("ipn:9.0"), dns("a.example")))
+        self.put("n", node(eid("ipn:2.0"), eid("dtn://n/in"), uri("ipn:9.0"), dns("a.example")))
         self.assertRegex(self.cert("show", "n.crt"), r"proves Node IDs +ipn:2.0\n")
         (shown,) = json.loads(self.cert("show", "--json", "n.crt"))
         facts = [shown[name] for name in ("node_ids", "uri_node_ids", "hosts", "issuer", "ca")]

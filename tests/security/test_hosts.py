@@ -1,10 +1,13 @@
 """The check of a peer's host name and IP address (RFC 9174, 4.4.4.2)."""
 
+import re
+
 from tcpcl_tw.errors import AuthenticationFailed, ConfigurationError
 
 from ..support.octets import V4
+from ..support.processes import ROOT as CHECKOUT
 from ..support.simulated import ADDRESS
-from .pki import dns, eid, ip, node
+from .pki import dns, eid, ip, node, uri
 from .rig import CONTACT_FAILURE, SecureCase, Secured
 
 ID = eid("ipn:2.0")
@@ -80,6 +83,7 @@ class Listening(SecureCase):
         peer = self.caller(node(ID, ip("192.0.2.2")))
         self.assertEqual(peer.heard(), CONTACT_FAILURE)
         self.assertTurnedAway(AuthenticationFailed, "127.0.0.1", "address 192.0.2.2")
+        self.assertIn("authenticate=node-only", self.log[-1])
 
     def test_aCallersNameIsNotLookedUp(self):
         self.listen(self.secure({"authenticate": "host"}))
@@ -100,3 +104,61 @@ class Listening(SecureCase):
     def test_anIPv4CallerOnAnIPv6Socket(self):
         self.proxied("::ffff:192.0.2.2", "192.0.2.2")
         self.assertAdmitted(host="192.0.2.2")
+
+
+class NodeOnly(SecureCase):
+    """The policy that RFC 9174 recommends in 4.4.5."""
+
+    def settings(self, **how):
+        return self.secure({"authenticate": "node-only"}, **how)
+
+    def test_aCallerBehindNATGetsIn(self):
+        self.listen(self.settings())
+        self.caller(node(ID, ip("192.0.2.2")))
+        self.assertAdmitted()
+
+    def test_aListenerOfAnotherNameIsAccepted(self):
+        self.callee(self.settings(), node(ID, dns("other.example")), host="localhost")
+        self.assertAdmitted()
+
+    def test_theRightAddressIsNoSubstituteForTheNodeID(self):
+        self.listen(self.settings())
+        for names in ([], [eid("ipn:9.0")]):
+            self.assertEqual(self.caller(node(ip("127.0.0.1"), *names)).heard(), CONTACT_FAILURE)
+            self.assertTurnedAway(AuthenticationFailed, "must prove 'ipn:2.0'")
+
+    def test_ourOwnCertificateNeedsANodeID(self):
+        self.assertRaises(ConfigurationError, self.start, self.settings(holder=node(dns("a.b"))))
+
+
+class ServiceIdentity(SecureCase):
+    """Certificates that its documented functions give up on, and its engine can still check."""
+
+    ODD = uri("https://a.example:443/"), uri("no-colon"), dns("192.0.2.2"), dns("*.*.example")
+
+    def test_aNameIsProvenBesideEachOddOne(self):
+        for odd in self.ODD:
+            self.callee(self.secure(), node(ID, odd, dns("localhost")), host="localhost")
+            self.assertAdmitted(host="localhost")
+            self.network.listeners.clear()
+
+    def test_anAddressIsProvenBesideEachOddName(self):
+        self.listen(self.secure())
+        for odd in self.ODD:
+            self.caller(node(ID, odd, ip("127.0.0.1")))
+            self.assertAdmitted(host="127.0.0.1")
+
+    def test_aWrongNameAndAddressStillFail(self):
+        holder = node(ID, *self.ODD, dns("other.example"), ip("192.0.2.2"))
+        self.callee(self.secure(), holder, host="localhost")
+        self.assertTurnedAway(AuthenticationFailed, "host localhost or 127.0.0.1")
+
+    def test_oddNamesAloneContradictNothing(self):
+        self.callee(self.secure(), node(ID, *self.ODD), host="localhost")
+        self.assertAdmitted()
+
+    def test_oneModuleAloneGoesBeyondTheDocumentedInterface(self):
+        beyond = re.compile(r"service_identity(\.| import .*)(hazmat|exceptions|_)")
+        sources = (CHECKOUT / "tcpcl_tw").rglob("*.py")
+        users = [path.name for path in sources if beyond.search(path.read_text())]
+        self.assertEqual(users, ["patterns.py"])

@@ -48,22 +48,38 @@ class NodeIDs(SecureCase):
         self.meet([eid("dtn://*/"), uri("dtn://*.example/")], b"dtn://a.example/")
         self.assertTurnedAway(AuthenticationFailed, "no Node ID")
 
-    def test_anEndpointCannotBeProven(self):
-        self.meet([eid("ipn:2.7")], b"ipn:2.7")
+    def test_aDTNEndpointCannotBeProven(self):
+        self.meet([eid("dtn://n/inbox")], b"dtn://n/inbox")
         self.assertTurnedAway(AuthenticationFailed)
 
-    def test_aNodeIDDoesNotProveItsEndpoints(self):
-        self.meet([eid("ipn:2.0")], b"ipn:2.7")
+    def test_aPeerMayClaimAnyIPNEndpointOfItsNode(self):
+        self.meet([eid("ipn:2.0")], b"ipn:2.7", {"expect": "ipn:2.0"})
+        self.assertAdmitted("ipn:2.7")
+
+    def test_anIPNEndpointProvesItsNodeAndNoOther(self):
+        self.meet([eid("ipn:2.7")], b"ipn:2.0")
+        self.assertAdmitted()
+        self.caller(node(eid("ipn:2.7")), b"ipn:2.7.0")
         self.assertTurnedAway(AuthenticationFailed)
 
     def test_anOtherNameThatIsNoNodeIDIsIgnored(self):
-        self.meet([eid("ipn:9.7"), uri("ipn:2.0")], b"ipn:2.0")
+        self.meet([eid("dtn://n/inbox"), uri("ipn:2.0")], b"ipn:2.0")
         self.assertAdmitted()
 
+    def test_anOtherNameInTheStringsThatOtherCAsWrite(self):
+        self.listen(self.secure())
+        for string in (
+            b"\x0c\x07ipn:2.0",
+            b"\x13\x07ipn:2.0",
+            b"\x1e\x0e\0i\0p\0n\0:\0002\0.\0000",
+        ):
+            self.caller(node(x509.OtherName(BUNDLE_EID, string)))
+            self.assertAdmitted()
+
     def test_anOtherNameOfAnotherKindProvesNothing(self):
-        utf8 = x509.OtherName(BUNDLE_EID, b"\x0c\x07ipn:2.0")
         foreign = x509.OtherName(x509.ObjectIdentifier("2.999.1"), b"\x16\x07ipn:2.0")
-        self.meet([utf8, foreign, x509.OtherName(BUNDLE_EID, b"\x05\x00")], b"ipn:2.0")
+        noStrings = (b"\x04\x07ipn:2.0", b"\x05\x00", b"\x0c\x08ipn:2.0\xff")
+        self.meet([foreign, *(x509.OtherName(BUNDLE_EID, one) for one in noStrings)], b"ipn:2.0")
         self.assertTurnedAway(AuthenticationFailed, "no Node ID")
 
     def test_aPeerThatClaimsNothingIsTurnedAway(self):

@@ -51,6 +51,8 @@ SAME = {
     "caseOfAnEscape": ("dtn://m%c3%bcller/", "dtn://m%C3%BCller/"),
     "escapedDigit": ("ipn:%31.0", "ipn:1.0"),
     "leadingZeros": ("ipn:007.00", "ipn:7.0"),
+    "aService": ("ipn:1.7", "ipn:1.0"),
+    "aServiceUnderAnAllocator": ("ipn:1.2.7", "ipn:4294967298.0"),
     "defaultAllocator": ("ipn:0.7.0", "ipn:7.0"),
     "allocatorInTheUpperHalf": ("ipn:977000.100.0", "ipn:4196183048192100.0"),
     "largestNumbers": ("ipn:4294967295.4294967295.0", "ipn:18446744073709551615.0"),
@@ -60,6 +62,7 @@ DIFFERENT = {
     "subdomain": ("dtn://example/", "dtn://rover.example/"),
     "prefixOfANumber": ("ipn:1.0", "ipn:10.0"),
     "anotherAllocator": ("ipn:1.7.0", "ipn:7.0"),
+    "aServiceIsNoNodeNumber": ("ipn:1.7", "ipn:1.7.0"),
     "anotherScheme": ("ipn:1.0", "dtn://1.0/"),
     "escapedReservedCharacter": ("dtn://a%2Bb/", "dtn://a+b/"),
     "escapedTwice": ("dtn://%2561/", "dtn://a/"),
@@ -68,8 +71,9 @@ DIFFERENT = {
 }
 NONE = {
     "nothing": (None, ""),
-    "endpointOfAService": ("ipn:1.7", "ipn:1.2.7", "dtn://n/inbox", "dtn://n/~group", "dtn://n//"),
-    "nullEndpoint": ("dtn:none", "ipn:0.0", "ipn:0.0.0"),
+    "endpointOfAService": ("dtn://n/inbox", "dtn://n/~group", "dtn://n//"),
+    "nullEndpoint": ("dtn:none", "ipn:0.0", "ipn:0.0.0", "ipn:0.7"),
+    "serviceTooLarge": ("ipn:1.18446744073709551616",),
     "localNode": ("ipn:!.0", "ipn:4294967295.0", "ipn:0.4294967295.0"),
     "wildcard": ("dtn://*/", "dtn://*.example/", "ipn:*.0", "ipn:1.*"),
     "partsMissing": ("ipn:1", "ipn:.0", "dtn:node", "dtn:///", "rover", "1.0"),

@@ -8,8 +8,28 @@ from tcpcl_tw.errors import AuthenticationFailed, TLSFailed
 
 from ..support.octets import V4
 from ..support.simulated import ADDRESS
-from .pki import MIDDLE, PAST, ROOT, STRANGER, THEM, US, eid, node
-from .rig import TLS12, SecureCase, Secured
+from .pki import (
+    BUNDLE,
+    CLIENT,
+    MIDDLE,
+    PAST,
+    ROOT,
+    SERVER,
+    STRANGER,
+    THEM,
+    US,
+    eid,
+    node,
+    ofVersion,
+)
+from .rig import TLS12, TLS13, SecureCase, Secured
+
+REJECTED_BY_US = [
+    node(eid("ipn:2.0"), purposes=[SERVER, CLIENT]),
+    node(eid("ipn:2.0"), purposes=[BUNDLE], usage="key_agreement"),
+    ofVersion(1),
+]
+"""OpenSSL would let these in."""
 
 
 class Handshake(SecureCase):
@@ -189,6 +209,17 @@ class Failures(SecureCase):
 
     def test_anExpiredCertificateGetsAnAlertAndAClose(self):
         self.assertIn("CERTIFICATE_EXPIRED", self.rejected(node(eid("ipn:2.0"), valid=PAST)))
+
+    def test_ourOwnRejectionsSendBadCertificate(self):
+        self.listen(self.secure({"tls-minimum": "1.2"}))
+        for holder in REJECTED_BY_US:
+            for version in (TLS12, TLS13):
+                self.assertIn("ALERT_BAD_CERTIFICATE", self.caller(holder, newest=version).alert)
+                self.assertTurnedAway(AuthenticationFailed)
+
+    def test_ourOwnRejectionOfAListenerSendsBadCertificate(self):
+        peer = self.callee(self.secure(), REJECTED_BY_US[0])
+        self.assertIn("ALERT_BAD_CERTIFICATE", peer.alert)
 
     def test_aCallerIsNotEstablishedByItsOwnHalfOfTheHandshake(self):
         """Under TLS 1.3 that is over before the listener has seen the caller's certificate."""

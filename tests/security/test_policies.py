@@ -45,7 +45,7 @@ KINDS = {
     "wrongURI": ("c c c c -", node(uri(OTHER), HERE)),
     "rightURIBesideWrongOtherName": ("c c c c -", node(eid(OTHER), uri(ID), HERE)),
     "wrongURIBesideRightOtherName": ("B B B B -", node(eid(ID), uri(OTHER), HERE)),
-    "endpointIsIgnored": ("c H c H -", node(eid("ipn:2.7"), HERE)),
+    "endpointIsIgnored": ("c H c H -", node(eid("dtn://n/inbox"), HERE)),
     "addressOnly": ("c H c H -", node(HERE)),
     "nodeIDAndAddress": ("B B B B -", node(eid(ID), HERE)),
     "nodeIDAndWrongAddress": ("c c c c -", node(eid(ID), ip("192.0.2.1"))),
