@@ -46,22 +46,30 @@ class Daemon:
     def __exit__(self, *_: object) -> None:
         self.kill()
 
-    def start(self, *moreFlags: str) -> None:
+    def start(self) -> None:
         """Return once it is ready. After a `kill`, this starts it again."""
-        arguments = ["tcpcl", "--spool", str(self.spool), "--listen", "127.0.0.1:0"]
-        command = [sys.executable, *_TWISTD, *arguments, *self._flags, *moreFlags]
-        with self.log.open("ab") as output, self.log.open("rb") as news:
-            news.seek(0, os.SEEK_END)
+        self.spawn()
+        self.awaitReady()
+
+    def spawn(self) -> None:
+        arguments = ["tcpcl", "--spool", str(self.spool), "--listen", "127.0.0.1:0", *self._flags]
+        with self.log.open("ab") as output:
+            self._logged = output.tell()
+            command = [sys.executable, *_TWISTD, *arguments]
             self.process = subprocess.Popen(command, stdout=output, stderr=output)
-            heard = bytearray()
 
-            def ready() -> bool:
-                ended = self.process.poll() is not None
-                heard.extend(news.read())
-                if ended:
-                    raise RuntimeError(f"the daemon ended: {heard.decode(errors='replace')}")
-                return b"ready, with the spool" in heard
+    def awaitReady(self) -> None:
+        heard = bytearray()
 
+        def ready() -> bool:
+            ended = self.process.poll() is not None
+            heard.extend(news.read())
+            if ended:
+                raise RuntimeError(f"the daemon ended: {heard.decode(errors='replace')}")
+            return b"ready, with the spool" in heard
+
+        with self.log.open("rb") as news:
+            news.seek(self._logged)
             try:
                 until(ready)
             except BaseException:

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,13 +35,11 @@ def fill(folder: Path, count: int, size: int) -> None:
 
 
 @contextmanager
-def pair(
-    root: Path, flags: Sequence[str] = (), farFlags: Sequence[str] = ()
-) -> Iterator[tuple[Daemon, Daemon]]:
+def pair(root: Path, *farFlags: str) -> Iterator[tuple[Daemon, Daemon]]:
     """`near`, which has only just started, and its peer `far`."""
     with (
-        Daemon(root / "far", "--node-id", FAR_ID, *flags, *farFlags) as far,
-        caller(root, far.port, *flags) as near,
+        Daemon(root / "far", "--node-id", FAR_ID, *farFlags) as far,
+        caller(root, far.port) as near,
     ):
         yield near, far
 

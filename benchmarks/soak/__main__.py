@@ -1,44 +1,68 @@
 """Two daemons exchange bundles through a relay that cuts, stalls and delays, and are killed at
-random. Exits 0 if no bundle was lost or corrupt. The seed decides the bundles, the faults and the
-victims; the scheduler still decides what is in flight at each."""
+random, while a reader empties their inboxes. Exits 0 if no bundle was lost, corrupt or delivered
+twice. The seed decides the bundles, the faults and the victims; the scheduler still decides what is
+in flight at each."""
 
 import argparse
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from random import Random
 
 from ..daemon import Daemon, until
+from ..relay import Fault, Relay
 from .books import Books
-from .relay import Relay
 
 _QUICK = ("--settle", "0", "--keepalive", "1", "--redial-min", "0.05", "--redial-max", "0.2")
+_FAR = ("--node-id", "ipn:2.0", "--peer", "near,expect=ipn:1.0,trust-unauthenticated=true")
 _LONGEST_REPRIEVE = 0.05
+_MEAN_GAP = 100_000
+"""Octets between two faults."""
+_WEIGHTS = {"delay": 186, "stall": 1, "reset": 6, "close": 6}
+_LONGEST = {"delay": 0.02, "stall": 3}
+"""Some stalls outlast two keepalive intervals, and some do not."""
 
 
-def soak(root: Path, seed: int, bundles: int, kills: int) -> dict[str, int]:
-    dice = Random(seed)
-    farFlags = ("--node-id", "ipn:2.0", "--peer", "near,expect=ipn:1.0,trust-unauthenticated=true")
-    with Daemon(root / "far", *_QUICK, *farFlags) as far, closing(Relay(seed, far.port)) as relay:
-        nearFlags = ("--node-id", "ipn:1.0", "--peer", f"far=127.0.0.1:{relay.port}")
-        with Daemon(root / "near", *_QUICK, *nearFlags) as near:
+def _faults(seed: int, connection: int, way: str) -> Iterator[Fault]:
+    dice = Random(f"{seed} {connection} {way}")
+    while True:
+        (kind,) = dice.choices(list(_WEIGHTS), list(_WEIGHTS.values()))
+        gap = 1 + int(dice.expovariate(1 / _MEAN_GAP))
+        yield Fault(gap, kind, dice.uniform(0, _LONGEST.get(kind, 0)))
+
+
+def soak(root: Path, seed: int, bundles: int, kills: int, dialect: str) -> dict[str, int]:
+    dice, began = Random(seed), time.monotonic()
+    with (
+        Daemon(root / "far", *_QUICK, *_FAR) as far,
+        closing(Relay(partial(_faults, seed), far.port)) as relay,
+    ):
+        peer = f"far=127.0.0.1:{relay.port},dialect={dialect}"
+        with Daemon(root / "near", *_QUICK, "--node-id", "ipn:1.0", "--peer", peer) as near:
             ways = [
                 Books(dice, near.outbox("far"), far.inbox),
                 Books(dice, far.outbox("near"), near.inbox),
             ]
-            busyKills = 0
+            busyKills, victim = 0, near
+            victim.kill()
             for kill in range(kills):
+                victim.spawn()
                 for number in range(bundles * kill // kills, bundles * (kill + 1) // kills):
                     ways[number % 2].post()
+                victim.awaitReady()
+                relay.target = far.port
                 _awaitTraffic(ways)
                 time.sleep(dice.random() ** 2 * _LONGEST_REPRIEVE)
                 victim = dice.choice([near, far])
                 victim.kill()
+                relay.target = far.port if victim is near else None
                 busyKills += bool(_audit(ways))
-                victim.start(*(("--dialect", dice.choice(["v4", "v3"])) if victim is near else ()))
-                relay.target = far.port
+            victim.start()
+            relay.target = far.port
             until(lambda: not _audit(ways))
     _audit(ways)
     return {
@@ -54,6 +78,7 @@ def soak(root: Path, seed: int, bundles: int, kills: int) -> dict[str, int]:
         "lost": sum(len(way.lost) for way in ways),
         "corrupt": sum(way.corrupt for way in ways),
         "tracebacks": sum(daemon.log.read_text().count("Traceback") for daemon in (near, far)),
+        "seconds": round(time.monotonic() - began),
     }
 
 
@@ -80,14 +105,16 @@ def _positive(text: str) -> int:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--bundles", type=_positive, default=10_000)
-    parser.add_argument("--kills", type=_positive, default=100)
+    parser.add_argument("--bundles", type=_positive, default=100_000)
+    parser.add_argument("--kills", type=_positive, default=300)
+    parser.add_argument("--dialect", default="v4", help="in any other, duplicates are allowed")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="tcpcl-soak-") as root:
-        figures = soak(Path(root), options.seed, options.bundles, options.kills)
+        figures = soak(Path(root), options.seed, options.bundles, options.kills, options.dialect)
     for name, figure in figures.items():
         print(f"{name}: {figure}")
-    return int(any(figures[name] for name in ("lost", "corrupt", "tracebacks")))
+    faults = ["lost", "corrupt", "tracebacks", *["duplicates"] * (options.dialect == "v4")]
+    return int(any(figures[name] for name in faults))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from . import disk, gateway, hdtn, pair, receivers, spools
+from . import agents, disk, gateway, hdtn, pair, spools
 from .meter import Run, Sample
 from .targets import OURS, Case, Measure, Round, Target, rate, thrift
 
@@ -26,7 +26,8 @@ class Setup:
 
 
 def sections(setup: Setup) -> dict[str, list[Case]]:
-    return {"daemon": [*_daemon(setup)], "api": [*_api(setup)], "links": [*_links(setup)]}
+    makers = {"daemon": _daemon, "api": _api, "agents": _agents, "links": _links}
+    return {section: list(make(setup)) for section, make in makers.items()}
 
 
 def _ends(module: str, run: Run, **how: Any) -> Measure:
@@ -97,16 +98,34 @@ def _api(setup: Setup) -> Iterator[Case]:
             OURS: _ours(run),
             "1.0.0": _ends("ours", run, python=setup.release) if setup.release else None,
             "HDTN": partial(hdtn.measure, run) if hdtn.available() else None,
-            "hardy's receiver": partial(receivers.hardy, run) if receivers.hasHardy() else None,
-            "dtn7-rs's receiver": partial(receivers.dtn7, run) if receivers.hasDtn7() else None,
         }
         targets = [rate("HDTN", 2), thrift("HDTN", 2)] if size <= 1000 else [rate("HDTN", 0.85)]
-        targets += [rate("hardy's receiver", 1), rate("dtn7-rs's receiver", 1), rate("1.0.0", 0.95)]
+        targets.append(rate("1.0.0", 0.95))
         yield Case(f"TCP, {name}", size, sides, targets)
     for name, size in _SIZES.items():
         run = setup.run(size, certificates=setup.certificates)
         sides = {OURS: _ours(run), "HDTN": partial(hdtn.measure, run) if hdtn.available() else None}
         yield Case(f"TLS, {name}", size, sides, [rate("HDTN", 1.8 if size <= 1000 else 1.2)])
+
+
+def _agents(setup: Setup) -> Iterator[Case]:
+    for name, size in _SIZES.items():
+        run = setup.run(size)
+        sides: dict[str, Measure | None] = {OURS: _ours(run)}
+        for agent in agents.NAMES:
+            for role, end in (("sending", agents.sender), ("receiving", agents.receiver)):
+                here = agents.available(agent)
+                sides[f"{agent} {role}"] = partial(end, agent, run) if here else None
+        targets = [
+            Target(f"our rate ÷ the slower end of {agent}", partial(_lead, agent), 1)
+            for agent in agents.NAMES
+        ]
+        yield Case(f"own v4, {name}", size, sides, targets)
+
+
+def _lead(agent: str, one: Round) -> float:
+    slower = min(one[f"{agent} {role}"]["rate"] for role in ("sending", "receiving"))
+    return one[OURS]["rate"] / slower
 
 
 def _links(setup: Setup) -> Iterator[Case]:
