@@ -1,4 +1,4 @@
-"""What `send` and `probe` share: their flags, their CLA and their reactor."""
+"""What `send`, `ping` and `probe` share: their flags, their CLA and their reactor."""
 
 import argparse
 import random
@@ -7,23 +7,27 @@ import sys
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, DeferredList
 from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogBeginner
 from twisted.python.failure import Failure
 
 from ..agent import BundleAgent
 from ..cla.service import findPlugin
-from ..errors import Refusal, SessionEnded
+from ..common.clock import monotonicClock
+from ..errors import CLAError, Refusal, SessionEnded
 from ..interfaces import ICLA, IBundleSink, ICLASession, IReception
+from ..security.credentials import Credentials, Files
 from ..settings.flags import Parser, givenSettings
-from ..settings.table import TABLE, Place, User
+from ..settings.table import TABLE, Place, Settings, User
 from ..values import RefusalReason, SessionState
 from . import report
 
 _NOT_FOR_ONE_CALL = (
     "redial-min redial-max obey-never dialect-memory on-demand sessions idle-timeout receive "
-    "max-pending-receptions max-pending-octets"
+    "max-pending-receptions max-pending-octets resume"
 )
+_REPLY_TO_SESS_TERM = 0.5
+"""The seconds that we wait for it once nothing depends on it. Several agents never send one."""
 
 
 def addFlags(parser: Parser, *more: str) -> None:
@@ -49,14 +53,22 @@ class Caller(BundleAgent):
     """The session of the last attempt."""
 
     def __init__(self, reactor: Any, options: argparse.Namespace) -> None:
-        settings = givenSettings(options)
+        self.clock = monotonicClock(reactor)
+        self.address: str = options.address
+        self._given = settings = givenSettings(options)
+        # HDTN takes none but an ipn one. A daemon chooses from the numbers below these.
+        self._randomNodeID = f"ipn:{random.randrange(12288, 16384)}.0"
         if "node-id" not in settings and "cert" not in settings:
-            # HDTN takes none but an ipn one. A daemon chooses from the numbers below these.
-            settings["node-id"] = f"ipn:{random.randrange(12288, 16384)}.0"
+            settings["node-id"] = self._randomNodeID
         plugin = findPlugin(settings.pop("cla", "tcpcl"))
         self.cla: ICLA = plugin.buildCLA(reactor, self, settings)
-        self.cla.validate(options.address, listening=False)
+        self.cla.validate(self.address, listening=False)
         self.cla.startService()
+
+    def nodeID(self) -> str:
+        """Ours, as a source for bundles. A certificate need not name one."""
+        settings = Settings().overridden(self._given, Place.ANY, User.BOTH)
+        return settings.nodeID or Credentials(Files.of(settings)).nodeID or self._randomNodeID
 
     def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
         self.latest = session
@@ -65,12 +77,39 @@ class Caller(BundleAgent):
         # An ack would make the peer drop a bundle that we have nowhere to put.
         raise Refusal(RefusalReason.NO_RESOURCES, "the tcpcl command takes no bundles")
 
+    async def connect(self) -> ICLASession:
+        """Raises `CLAError`."""
+        try:
+            return await self.cla.connect(self.address)
+        except SessionEnded as problem:
+            raise CLAError(f"{self.address}: {self.explain(problem)}") from None
+
     def explain(self, problem: SessionEnded) -> str:
-        """A goodbye has no room to say that it is TLS that was missing."""
+        """A SESS_TERM has no room to say that it is TLS that was missing."""
         peer = self.latest.peer
         if problem.byPeer and peer.offersTLS and not peer.tlsVersion:
             return f"{problem}; it may require the TLS that it offers: give --cert, --key and --ca"
         return str(problem)
+
+    async def leave(self, session: ICLASession) -> SessionEnded:
+        """End a session that has no bundle at stake, without waiting long for the peer."""
+        given = self._given.get("close-timeout")
+        seconds = TABLE["close-timeout"].parse(given) if given else _REPLY_TO_SESS_TERM
+        await self.wait(seconds, session.terminate())
+        ending = session.ending
+        assert ending is not None
+        session.abort()
+        return ending
+
+    async def wait(self, seconds: float, *events: Deferred[Any]) -> None:
+        """Until one of the events fires, but no longer than this. Their results are left alone."""
+        timeUp: Deferred[None] = Deferred()
+        timer = self.clock.callLater(max(seconds, 0), timeUp.callback, None)
+        try:
+            await DeferredList([timeUp, *events], fireOnOneCallback=True)
+        finally:
+            if timer.active():
+                timer.cancel()
 
 
 def run(command: Callable[[Any], Coroutine[Deferred[Any], Any, int]]) -> int:
@@ -86,7 +125,7 @@ def run(command: Callable[[Any], Coroutine[Deferred[Any], Any, int]]) -> int:
             reactor.stop()
 
     def signalled(number: int, _: object) -> None:
-        # Stopping waits for a name that is being resolved, so a second signal kills.
+        # A second signal kills, in case stopping hangs.
         signal.signal(number, signal.SIG_DFL)
         result = Failure(KeyboardInterrupt()) if number == signal.SIGINT else 128 + number
         reactor.callFromThread(finished, result)

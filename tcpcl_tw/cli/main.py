@@ -5,18 +5,24 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from ..common.text import describeError
 from ..errors import CLAError, ConfigurationError
 from ..settings.flags import Parser
-from . import cert, probe, report, send, status
+from . import report
 
+_COMMANDS = ("send", "ping", "probe", "bundle", "status", "cert")
+"""Each is a module of this package, with a function `addTo`."""
 _EXAMPLES = """\
 An ADDRESS is host, host:port, [IPv6]:port or a Twisted endpoint such as unix:/path.
 
 examples:
   tcpcl send 127.0.0.1 one.bundle two.bundle
+  tcpcl send --to ipn:2.1 rover.example photo.jpg
+  tcpcl ping rover.example
   tcpcl probe rover.example
+  tcpcl bundle show one.bundle
   tcpcl status --spool ./spool
   tcpcl cert ca
 
@@ -26,9 +32,10 @@ The daemon is run as: twistd -n tcpcl
 
 def main(arguments: Sequence[str] | None = None) -> int:
     _mendStreams()
+    words = sys.argv[1:] if arguments is None else arguments
     try:
         try:
-            options = _parser().parse_args(arguments)
+            options = _parser(words[0] if words else None).parse_args(words)
             exitStatus: int = options.run(options)
         finally:
             sys.stdout.flush()
@@ -47,11 +54,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return exitStatus
 
 
-def _parser() -> Parser:
+def _parser(chosen: str | None = None) -> Parser:
+    """It knows only the chosen command, if that is one: importing the others takes time."""
     parser = Parser(prog="tcpcl", description="Talk to DTN nodes over TCPCL.", epilog=_EXAMPLES)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in (send, probe, status, cert):
-        command.addTo(commands)
+    for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
+        import_module(f".{name}", __package__).addTo(commands)
     return parser
 
 

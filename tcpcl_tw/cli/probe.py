@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from twisted.internet.defer import race
-from twisted.internet.task import deferLater
-
 from ..errors import (
     CLAError,
     ConnectFailed,
@@ -27,14 +24,17 @@ from . import dialling, report
 _EXAMPLES = """\
 The settings are our policy. The exit status is 0 only if that policy accepts the node.
 The three dialects of version 4 cannot be told apart: name a draft with --dialect to try it.
-Each attempt may take --handshake-timeout, which is 5s here.
+Until the node has answered once, each attempt may take the default --handshake-timeout. After
+that it may take 5s and six times as long as that answer took.
 
 examples:
   tcpcl probe 127.0.0.1:4556
   tcpcl probe --json --cert base.crt --key base.key --ca ca.crt --expect ipn:2.0 rover.example
 """
 _ALL_VERSIONS = ["v4", "v3", "v2"]
-_PATIENCE = "5s"
+_LEAST_PATIENCE = 5.0
+_MOST_ROUND_TRIPS = 6
+"""In a handshake with TLS, with some to spare. Any answer takes at least one."""
 # To see what the peer offers, ask for everything and demand nothing.
 _LENIENT = {
     "expect": None,
@@ -71,33 +71,50 @@ class _Attempt:
 class _Prober(dialling.Caller):
     def __init__(self, reactor: Any, options: argparse.Namespace) -> None:
         super().__init__(reactor, options)
-        self._reactor = reactor
-        self._address = options.address
-        patience = givenSettings(options).get("handshake-timeout", _PATIENCE)
-        self._patience = TABLE["handshake-timeout"].parse(patience)
+        given = givenSettings(options).get("handshake-timeout")
+        self._givenPatience: float | None = given and TABLE["handshake-timeout"].parse(given)
         self._negotiated: ICLASession | None = None
+        self._dialledAt = 0.0
+        self._slowestAnswer: float | None = None
 
     def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
         super().sessionStateChanged(session, state)
-        if state is SessionState.SESSION_NEGOTIATING:
+        if state is SessionState.CONNECTING:
+            self._dialledAt = self.clock.seconds()
+        elif state is SessionState.SESSION_NEGOTIATING:
             self._negotiated = session
 
     async def attempt(self, settings: dict[str, Any]) -> _Attempt:
-        problem = await self._call({"handshake-timeout": self._patience} | settings)
+        problem = await self._call({"handshake-timeout": self._patience()} | settings)
         return _Attempt(self.latest, problem, self._negotiated is self.latest)
 
     async def explore(self, dialect: str, tls: str) -> _Attempt:
         return await self.attempt(_LENIENT | {"dialect": dialect, "tls": tls})
 
+    def _patience(self) -> float | None:
+        """Some nodes say nothing to a wrong version, and only an answer tells how far one is."""
+        if self._givenPatience or self._slowestAnswer is None:
+            return self._givenPatience
+        return _LEAST_PATIENCE + _MOST_ROUND_TRIPS * self._slowestAnswer
+
+    def _timeAnswer(self) -> float:
+        took = self.clock.seconds() - self._dialledAt
+        self._slowestAnswer = max(self._slowestAnswer or 0, took)
+        return took
+
     async def _call(self, settings: dict[str, Any]) -> SessionEnded | None:
         try:
-            session = await self.cla.connect(self._address, settings)
+            session = await self.cla.connect(self.address, settings)
         except SessionEnded as problem:
+            if problem.byPeer:
+                self._timeAnswer()
             return problem
+        took = self._timeAnswer()
         if session.dialect not in ("v4", "v4-draft13"):
             # Their objection can come only behind the header that we took for a welcome.
-            await race([session.whenEnded(), deferLater(self._reactor, self._patience / 20)])
-        ending = await session.terminate()
+            least = (self._givenPatience or _LEAST_PATIENCE) / 20
+            await self.wait(least + took, session.whenEnded())
+        ending = await self.leave(session)
         return ending if ending.byPeer else None
 
 
@@ -142,7 +159,7 @@ def _spoken(attempt: _Attempt) -> bool | None:
     if isinstance(problem, VersionMismatch | NoAnswer):
         return False
     if isinstance(problem, SessionTerminated):
-        # v2 has no reasons, so a bare goodbye is all the "no" that it can say.
+        # v2 has no reasons, so a bare SHUTDOWN is all the "no" that it can say.
         return attempt.session.dialect != "v2" or problem.reason is not TerminationReason.UNKNOWN
     if attempt.negotiated or peer.offersTLS or peer.claimedNodeID is not None:
         return True

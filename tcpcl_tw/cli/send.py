@@ -2,21 +2,25 @@
 
 import argparse
 import os
-import shutil
-import stat
 import sys
-import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO, Any
 
 from tqdm import tqdm
 from twisted.internet.defer import Deferred, DeferredSemaphore, gatherResults
 
+from ..bundle.reading import beginsLikeBundle
+from ..bundle.writing import versionOf
 from ..common.text import describeError, describePeer
-from ..errors import CLAError, ConfigurationError, SessionEnded, TimedOut, TransferFailed
-from ..interfaces import ICLASession
-from . import dialling, report
+from ..errors import ConfigurationError, TimedOut, TransferFailed
+from ..interfaces import ICLASession, IResumableSession
+from ..settings import forms
+from ..values import Delivery
+from . import dialling, report, wrapping
+from .inputs import InputFile
+from .retrying import Redialler, worthRetrying
 
 _EXAMPLES = """\
 The exit status is 0 only if every bundle was delivered. Where a peer gives no acks, "sent,
@@ -24,10 +28,12 @@ unconfirmed" counts as that, unless you give --acks required.
 
 examples:
   tcpcl send 127.0.0.1 one.bundle two.bundle
-  make-bundle | tcpcl send rover.example:4556 -
+  echo hello | tcpcl send --to ipn:2.1 rover.example:4556 -
+  tcpcl send --to ipn:2.1 --with-name --retry 1h rover.example photo.jpg
   tcpcl send --cert base.crt --key base.key --ca ca.crt --expect ipn:2.0 rover.example one.bundle
 """
 _OPEN_FILES = 200
+_KEY_LENGTH = 16
 
 
 def addTo(commands: Any) -> None:
@@ -35,111 +41,178 @@ def addTo(commands: Any) -> None:
         "send",
         help="send files as bundles",
         usage="tcpcl send [options] ADDRESS FILE...",
-        description="Send files to a node, each as one bundle.",
+        description="Send files to a node. Each is a bundle already, or is wrapped in one by --to.",
         epilog=_EXAMPLES,
     )
-    dialling.addFlags(parser, "cla")
-    parser.add_argument("files", metavar="FILE", nargs="+", help="- is standard input")
+    parser.add_argument(
+        "--retry",
+        type=wrapping.flagType(forms.duration),
+        metavar="TIME",
+        help="redial and resume, until there has been no progress for so long",
+    )
     parser.add_argument("-q", "--quiet", action="store_true", help="report only what goes wrong")
+    wrapping.addFlags(parser.add_argument_group("wrapping each file in a bundle"), required=False)
+    dialling.addFlags(parser, "cla", "resume", "redial-min", "redial-max")
+    parser.add_argument("files", metavar="FILE", nargs="+", help="- is standard input")
     parser.set_defaults(run=_run)
 
 
 class _Job:
-    """One FILE argument. A pipe is copied first, since some dialects need the length up front."""
+    """One FILE argument, through all its tries."""
 
-    def __init__(self, path: str, copies: ExitStack) -> None:
-        self.name = "standard input" if path == "-" else path
-        self._path = path
-        self._copy: IO[bytes] | None = None
+    def __init__(self, given: InputFile, options: argparse.Namespace) -> None:
+        self.name = given.name
+        self.size = given.size
+        self._given = given
+        self._wrapping = wrapping.Wrapping(options, given) if options.to else None
+        self._version: tuple[int, ...] | None = None
+        self.key = b""
+        self.shown = self.farthest = 0
+        self.failure: Exception | None = None
+        """Why the last try failed."""
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self._given.open() as file:
+            if (version := versionOf(file)) != self._version:
+                # Other contents are another bundle, which must not go on from the first one's.
+                self._version, self.key = version, os.urandom(_KEY_LENGTH)
+                if self._wrapping:
+                    self._wrapping.renew()
+            yield self._wrapping.around(file) if self._wrapping else file
+
+
+class _Sending:
+    def __init__(self, caller: dialling.Caller, bar: "tqdm[Any]", quiet: bool) -> None:
+        self._caller = caller
+        self._redialler = caller if isinstance(caller, Redialler) else None
+        self._bar = bar
+        self._quiet = quiet
+        self._slots = DeferredSemaphore(_OPEN_FILES)
+        self._session: ICLASession | None = None
+        self._unfinished: dict[_Job, None] = {}
+        """In the order of the arguments."""
+        self._exitStatus = 0
+
+    async def send(self, jobs: list[_Job]) -> int:
+        self._unfinished = dict.fromkeys(jobs)
         try:
-            with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
-                status = os.fstat(file.fileno())
-                self.size = status.st_size
-                if path == "-" or not stat.S_ISREG(status.st_mode):
-                    self._copy = copies.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                    shutil.copyfileobj(file, self._copy)
-                    self.size = self._copy.tell()
-                    self._copy.seek(0)
-                self.start = (self._copy or file).read(3)
-        except OSError as error:
-            what = f"copy {self.name} to a temporary file" if self._copy else f"read {self.name}"
-            raise ConfigurationError(f"cannot {what}: {describeError(error)}") from None
-        if not self.size:
-            raise ConfigurationError(f"{self.name} is empty, and a bundle cannot be")
+            while self._unfinished:
+                self._session = session = await self._caller.connect()
+                await self._tryEach(session)
+                if not session.parameters.acks:
+                    await self._seeOut(session)
+        finally:
+            self._reportUnfinished()
+            if self._session:
+                await self._caller.leave(self._session)
+        return self._exitStatus
 
-    @property
-    def looksLikeBundle(self) -> bool:
-        """Version 6 begins with its number; version 7 with two CBOR arrays and then its number."""
-        start = self.start.ljust(3)
-        return start[0] == 6 or (start[0] == 0x9F and 0x88 <= start[1] <= 0x8B and start[2] == 7)
+    def stop(self) -> None:
+        """Have each file that was cut short named, and do not wait for the peer."""
+        retrying, self._redialler = self._redialler, None
+        if retrying:
+            self._reportUnfinished()
+        if self._session:
+            self._session.abort()
 
-    def open(self) -> IO[bytes]:
-        if self._copy:
-            self._copy.seek(0)
-        return self._copy or open(self._path, "rb")
+    async def _tryEach(self, session: ICLASession) -> None:
+        tries: list[Deferred[None]] = []
+        for job in list(self._unfinished):
+            await self._slots.acquire()
+            tries.append(Deferred.fromCoroutine(self._try(session, job)))
+        await gatherResults(tries)
+
+    async def _try(self, session: ICLASession, job: _Job) -> None:
+        progress = partial(self._progress, job)
+        try:
+            with job.open() as file:
+                if self._redialler and IResumableSession.providedBy(session):
+                    resumable = IResumableSession(session)
+                    delivery = await resumable.sendResumable(file, job.key, progress=progress)
+                else:
+                    delivery = await session.send(file, progress=progress)
+        except (TransferFailed, OSError) as error:
+            job.failure = error
+            if job in self._unfinished and not (self._redialler and worthRetrying(error)):
+                self._fail(job)
+        else:
+            self._succeed(job, session, delivery)
+        finally:
+            self._slots.release()
+
+    async def _seeOut(self, session: ICLASession) -> None:
+        """Without acks, only the peer's close shows that it has read all that we sent."""
+        ending = await session.terminate()
+        if isinstance(ending, TimedOut):
+            report.warn(f"{self._caller.address}: {ending}")
+            self._exitStatus = 1
+
+    def _progress(self, job: _Job, done: int, length: int) -> None:
+        shown = done * job.size // length
+        self._bar.update(shown - job.shown)
+        job.shown = shown
+        if self._redialler and done > job.farthest:
+            job.farthest = done
+            self._redialler.progressed()
+
+    def _succeed(self, job: _Job, session: ICLASession, delivery: Delivery) -> None:
+        self._unfinished.pop(job, None)
+        if self._redialler:
+            self._redialler.progressed()
+        if not self._quiet:
+            outcome = "delivered" if delivery.confirmed else "sent, unconfirmed,"
+            whither = f"{describePeer(session.peer)} over {session.dialect}"
+            report.tell(f"{job.name}: {delivery.length} octets {outcome} to {whither}", sys.stdout)
+
+    def _fail(self, job: _Job) -> None:
+        del self._unfinished[job]
+        self._exitStatus = 1
+        why = describeError(job.failure) if job.failure else "we stopped first"
+        report.warn(f"{job.name} was not delivered: {why}")
+
+    def _reportUnfinished(self) -> None:
+        if self._session:  # Else it is plain that none has gone.
+            for job in list(self._unfinished):
+                self._fail(job)
 
 
 def _run(options: argparse.Namespace) -> int:
+    if not options.to and (options.source or options.lifetime or options.with_name or options.name):
+        raise ConfigurationError("--from, --lifetime, --with-name and --name need --to")
+    if options.name and options.files[1:]:
+        raise ConfigurationError("--name is for one file: --with-name gives each its own")
     with ExitStack() as copies:
-        jobs = [_Job(path, copies) for path in options.files]
-        if odd := [job.name for job in jobs if not job.looksLikeBundle]:
-            others = f" (nor do {len(odd) - 1} more)" if odd[1:] else ""
-            report.warn(
-                f"warning: {odd[0]} does not look like a bundle{others}: an agent will drop it"
-            )
-        return dialling.run(partial(_sendAll, options, jobs))
+        files = [InputFile(path, copies) for path in options.files]
+        if not options.to:
+            _checkAreBundles(files)
+        return dialling.run(partial(_sendAll, options, files))
 
 
-async def _sendAll(options: argparse.Namespace, jobs: list[_Job], reactor: Any) -> int:
-    caller = dialling.Caller(reactor, options)
-    try:
-        session = await caller.cla.connect(options.address)
-    except SessionEnded as problem:
-        raise CLAError(f"{options.address}: {caller.explain(problem)}") from None
-    reactor.addSystemEventTrigger("before", "shutdown", _abort, session)
+def _checkAreBundles(files: list[InputFile]) -> None:
+    odd = []
+    for given in files:
+        if not given.size:
+            raise ConfigurationError(f"{given.name} is empty, and a bundle cannot be")
+        with given.open() as file:
+            if not beginsLikeBundle(file.read(3)):
+                odd.append(given.name)
+    if odd:
+        others = f" (nor do {len(odd) - 1} more)" if odd[1:] else ""
+        report.warn(
+            f"warning: {odd[0]} does not look like a bundle{others}: an agent will drop it, "
+            "unless you wrap it with --to EID"
+        )
+
+
+async def _sendAll(options: argparse.Namespace, files: list[InputFile], reactor: Any) -> int:
+    caller = (Redialler if options.retry else dialling.Caller)(reactor, options)
+    if options.to and not options.source:
+        options.source = caller.nodeID()
+    jobs = [_Job(given, options) for given in files]
     total = sum(job.size for job in jobs)
     hidden = True if options.quiet else None
     with tqdm(total=total, unit="B", unit_scale=True, leave=False, disable=hidden) as bar:
-        slots = DeferredSemaphore(_OPEN_FILES)
-        results: list[Deferred[bool]] = []
-        for job in jobs:
-            await slots.acquire()
-            results.append(
-                Deferred.fromCoroutine(_sendOne(session, job, bar, slots, options.quiet))
-            )
-        delivered = await gatherResults(results)
-    ending = await session.terminate()
-    if isinstance(ending, TimedOut) and not session.parameters.acks:
-        raise CLAError(f"{options.address}: {ending}")
-    return 0 if all(delivered) else 1
-
-
-async def _sendOne(
-    session: ICLASession, job: _Job, bar: "tqdm[Any]", slots: DeferredSemaphore, quiet: bool
-) -> bool:
-    shown = 0
-
-    def progress(done: int, length: int) -> None:
-        nonlocal shown
-        bar.update(done - shown)
-        shown = done
-
-    try:
-        with job.open() as file:
-            delivery = await session.send(file, progress=progress)
-    except (TransferFailed, OSError) as error:
-        report.warn(f"{job.name} was not delivered: {describeError(error)}")
-        return False
-    finally:
-        slots.release()
-    if not quiet:
-        outcome = "delivered" if delivery.confirmed else "sent, unconfirmed,"
-        peer = describePeer(session.peer)
-        line = f"{job.name}: {delivery.length} octets {outcome} to {peer} over {session.dialect}"
-        report.tell(line, sys.stdout)
-    return True
-
-
-def _abort(session: ICLASession) -> None:
-    """Have each file that was cut short named, and do not wait for the peer."""
-    session.abort()
+        sending = _Sending(caller, bar, options.quiet)
+        reactor.addSystemEventTrigger("before", "shutdown", sending.stop)
+        return await sending.send(jobs)

@@ -84,6 +84,14 @@ def deadline(value: object) -> float:
     raise ValueError("it must be more than 0")
 
 
+def lifetime(value: object) -> float:
+    """No timer waits for it, so it may be longer than a `duration`."""
+    seconds = _amount(value, _SECONDS, "90s, 12h or 30d")
+    if not 1 <= seconds <= 36500 * 86400:
+        raise ValueError("it must be from 1s to 36500d")
+    return float(seconds)
+
+
 def switch(value: object) -> bool:
     try:
         return _SWITCH[str(value).strip().lower()]

@@ -1,0 +1,195 @@
+"""Reads a bundle of version 7 (RFC 9171, section 4)."""
+
+from contextlib import suppress
+from io import BytesIO
+
+from . import cbor
+from .crc import CRC
+from .cursor import Cursor
+from .eid import decodeEID
+from .model import IS_FRAGMENT, MOST_BLOCKS, PAYLOAD, Block, Bundle, Malformed, flagNames
+
+FIRST_OCTET = 0x9F
+"""A bundle is a CBOR array of indefinite length."""
+PREVIOUS_NODE, BUNDLE_AGE, HOP_COUNT, CONFIDENTIALITY = 6, 7, 10, 12
+MUST_NOT_FRAGMENT = 0x04
+
+_LONGEST_FIELDS = 2**16
+_BUNDLE_FLAGS = {
+    IS_FRAGMENT: "fragment",
+    0x02: "administrative record",
+    MUST_NOT_FRAGMENT: "must not be fragmented",
+    0x20: "application ack requested",
+    0x40: "status time requested",
+    0x4000: "report reception",
+    0x10000: "report forwarding",
+    0x20000: "report delivery",
+    0x40000: "report deletion",
+}
+_BLOCK_FLAGS = {
+    0x01: "in every fragment",
+    0x02: "report if unknown",
+    0x04: "delete bundle if unknown",
+    0x10: "discard if unknown",
+}
+_BLOCK_NAMES = {
+    PAYLOAD: "payload",
+    PREVIOUS_NODE: "previous node",
+    BUNDLE_AGE: "bundle age",
+    HOP_COUNT: "hop count",
+    11: "integrity",
+    CONFIDENTIALITY: "confidentiality",
+}
+
+
+class _Fields:
+    """The elements of one block's array, read in their order, and the CRC over them."""
+
+    def __init__(self, cursor: Cursor, initial: int) -> None:
+        self._cursor = cursor
+        self._octets = bytearray([initial])
+        self.crc: CRC | None = None
+        major, self._count = cbor.readHead(initial, self._read)
+        if major != cbor.ARRAY:
+            raise Malformed(
+                f"the block at offset {cursor.position - len(self._octets)} is no array"
+            )
+
+    def item(self) -> object:
+        return cbor.readItem(self._read)
+
+    def number(self, what: str) -> int:
+        major, number = cbor.readHead(self._read(1)[0], self._read)
+        if major != cbor.UNSIGNED or number is None:
+            raise Malformed(f"{what} is not a number")
+        return number
+
+    def beginCRC(self, otherFields: int) -> None:
+        """Read the CRC type, from which it follows how many fields the block must have."""
+        if crcType := self.number("a CRC type"):
+            try:
+                self.crc = CRC(crcType, bytes(self._octets))
+            except KeyError:
+                raise Malformed(f"a block has the unknown CRC type {crcType}") from None
+        needed = otherFields + bool(self.crc)
+        if self._count not in (None, needed):
+            raise Malformed(f"a block has {self._count} fields where it needs {needed}")
+
+    def data(self) -> tuple[int, int, bytes]:
+        """The offset, length and first octets of the block's data."""
+        major, length = cbor.readHead(self._read(1)[0], self._read)
+        if major != cbor.BYTES or length is None:
+            raise Malformed("a block's data are not a byte string of definite length")
+        offset = self._cursor.position
+        return offset, length, self._cursor.passOver(length, self.crc.update if self.crc else None)
+
+    def finish(self) -> bool:
+        """Read to the end of the block, and tell whether it is intact."""
+        stated = b""
+        if self.crc:
+            if cbor.readHead(self._read(1)[0], self._read) != (cbor.BYTES, self.crc.size):
+                raise Malformed(f"a {self.crc.name} is not a string of {self.crc.size} octets")
+            stated = self._cursor.read(self.crc.size)
+            self.crc.update(bytes(self.crc.size))  # Its own place counts as zeros.
+        if self._count is None and self._read(1)[0] != cbor.BREAK:
+            raise Malformed("a block has too many fields")
+        return not self.crc or self.crc.digest() == stated
+
+    def _read(self, length: int) -> bytes:
+        if len(self._octets) + length > _LONGEST_FIELDS:
+            raise Malformed(f"a block's fields take more than {_LONGEST_FIELDS} octets")
+        octets = self._cursor.read(length)
+        self._octets += octets
+        if self.crc:
+            self.crc.update(octets)
+        return octets
+
+
+def read(cursor: Cursor) -> Bundle:
+    """The first octet has been read."""
+    fields = _Fields(cursor, cursor.read(1)[0])
+    if (version := fields.number("its version")) != 7:
+        raise Malformed(f"its primary block gives the version as {version}")
+    flags = fields.number("its field of flags")
+    fields.beginCRC(otherFields=10 if flags & IS_FRAGMENT else 8)
+    destination, source, reportTo = (decodeEID(fields.item()) for _ in range(3))
+    created, sequence = _timestamp(fields.item())
+    lifetime = fields.number("its lifetime")
+    fragment = None
+    if flags & IS_FRAGMENT:
+        fragment = fields.number("its fragment offset"), fields.number("its total length")
+    intact, crc = fields.finish(), fields.crc.name if fields.crc else None
+    primary = Block(
+        name="primary", number=0, offset=1, length=cursor.position - 1, crc=crc, intact=intact
+    )
+    return Bundle(
+        version=7,
+        flags=flagNames(flags, _BUNDLE_FLAGS),
+        source=source,
+        destination=destination,
+        reportTo=reportTo,
+        created=created,
+        sequence=sequence,
+        lifetime=lifetime,
+        fragment=fragment,
+        blocks=_allBlocks(cursor, primary),
+    )
+
+
+def _timestamp(item: object) -> tuple[int, int]:
+    match item:
+        case [int(created), int(sequence)]:
+            return created, sequence
+    raise Malformed("its creation timestamp is not two numbers")
+
+
+def _allBlocks(cursor: Cursor, primary: Block) -> tuple[Block, ...]:
+    blocks = {primary.number: primary}
+    while (initial := cursor.read(1)[0]) != cbor.BREAK:
+        if PAYLOAD in blocks:
+            raise Malformed("its payload block is not its last")
+        if len(blocks) == MOST_BLOCKS:
+            raise Malformed(f"it has more than {MOST_BLOCKS} blocks")
+        block = _canonicalBlock(_Fields(cursor, initial))
+        if block.number in blocks:
+            raise Malformed(f"two of its blocks have the number {block.number}")
+        if (block.type == PAYLOAD) != (block.number == PAYLOAD):
+            raise Malformed("the payload block, and no other, must have the number 1")
+        blocks[block.number] = block
+    return tuple(blocks.values())
+
+
+def _canonicalBlock(fields: _Fields) -> Block:
+    kind, number = fields.number("a block's type"), fields.number("a block's number")
+    flags = fields.number("a block's field of flags")
+    fields.beginCRC(otherFields=5)
+    offset, length, start = fields.data()
+    return Block(
+        name=_BLOCK_NAMES.get(kind, f"type {kind}"),
+        type=kind,
+        number=number,
+        flags=flagNames(flags, _BLOCK_FLAGS),
+        offset=offset,
+        length=length,
+        start=start,
+        value=_valueOf(kind, start) if kind in (PREVIOUS_NODE, BUNDLE_AGE, HOP_COUNT) else None,
+        crc=fields.crc.name if fields.crc else None,
+        intact=fields.finish(),
+    )
+
+
+def _valueOf(kind: int, data: bytes) -> str | None:
+    def readWithin(length: int) -> bytes:
+        return within.read(min(length, len(data) + 1))
+
+    within = Cursor(BytesIO(data))
+    # Data that make no sense are no fault of the bundle: BPSec may have encrypted them.
+    with suppress(Malformed):
+        match cbor.readItem(readWithin):
+            case item if kind == PREVIOUS_NODE:
+                return decodeEID(item)
+            case int(age) if kind == BUNDLE_AGE:
+                return f"{age} ms"
+            case [int(limit), int(hops)] if kind == HOP_COUNT:
+                return f"{hops} of at most {limit}"
+    return None
