@@ -62,6 +62,9 @@ class Relay:
                 return
             far.connect(("127.0.0.1", target))
             self._open |= {near, far}
+            if self.target is None:  # It was taken down meanwhile, and `cut` missed these.
+                _cut((near, far), reset=True)
+                return
             back = Thread(target=self._pump, args=(far, near, number, "back"), daemon=True)
             back.start()
             self._pump(near, far, number, "forth")
