@@ -1,4 +1,4 @@
-"""`tcpcl cert`: make a CA and node certificates, revoke them, and show what one proves."""
+"""`tcpcl cert`: make a CA and node certificates, revoke them, and show what a file holds."""
 
 import argparse
 import os
@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
 
+from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.types import CertificateIssuerPrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
@@ -13,8 +14,9 @@ from ..common.text import describeError, printable
 from ..errors import ConfigurationError
 from ..nodeid import validForm
 from ..security import issue
-from ..security.claims import summarise
-from ..security.files import issued, readCertificates, readIdentity, readRevocationLists
+from ..security.claims import isCA, summarise, summariseList
+from ..security.files import issued, readIdentity
+from ..security.formats import readCertificates, readCertificatesAndLists, readRevocationLists
 from ..security.trust import issuedList
 from . import report
 
@@ -27,6 +29,7 @@ examples:
   tcpcl cert node dtn://rover/ --out rover --host rover.example
   tcpcl cert show rover.crt
   tcpcl cert crl rover.crt --out revoked.crl
+  tcpcl cert show revoked.crl
 """
 
 
@@ -44,7 +47,11 @@ def addTo(commands: Any) -> None:
         if signs:
             file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
             one.add_argument("--ca", default="ca.crt", help="who signs; default: ca.crt", **file)
-            one.add_argument("--ca-key", help="default: --ca with the ending .key", **file)
+            one.add_argument(
+                "--ca-key",
+                help="default: --ca with the ending .key, or a .p12 or .pfx itself",
+                **file,
+            )
             one.add_argument("--key-passphrase-file", help="for an encrypted --ca-key", **file)
         return one
 
@@ -63,8 +70,9 @@ def addTo(commands: Any) -> None:
     crl.add_argument("--extend", type=Path, metavar="FILE", help="keep what this list revokes")
     crl.add_argument("--out", type=Path, required=True, metavar="FILE", help="a new file")
 
-    show = action("show", "show what certificates prove", _show)
+    show = action("show", "show what certificates prove and what lists revoke", _show)
     show.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    show.add_argument("--key-passphrase-file", type=Path, metavar="FILE", help="for PKCS #12")
     show.add_argument("--json", action="store_true", help="print JSON")
 
 
@@ -97,30 +105,53 @@ def _makeList(options: argparse.Namespace) -> int:
             raise ConfigurationError(f"{options.extend} was not issued by {options.ca}")
         serials |= {entry.serial_number for entry in crl}
     for path in options.revoked:
-        certificate = readCertificates(path)[0]
-        if certificate == ca.certificate:
-            raise ConfigurationError(f"{path} begins with the CA itself: take that out of ca")
-        if not issued(ca.certificate, certificate):
-            raise ConfigurationError(f"{path} was not issued by {options.ca}")
-        serials.add(certificate.serial_number)
+        # A file may hold a certificate and its renewal, and their CAs in any order.
+        held = readCertificates(path, options.key_passphrase_file)
+        for certificate in [one for one in held if not isCA(one)] or held[:1]:
+            if certificate == ca.certificate:
+                raise ConfigurationError(f"{path} begins with the CA itself: take that out of ca")
+            if not issued(ca.certificate, certificate):
+                raise ConfigurationError(f"{path} was not issued by {options.ca}")
+            serials.add(certificate.serial_number)
     crl = issue.makeRevocationList(ca, sorted(serials), options.days)
     return _create({options.out: (crl.public_bytes(Encoding.PEM), 0o644)})
 
 
 def _show(options: argparse.Namespace) -> int:
-    found = [(path, summarise(one)) for path in options.files for one in readCertificates(path)]
+    found: list[dict[str, Any]] = [
+        {"file": str(path), "kind": "certificate", **summarise(one)}
+        if isinstance(one, x509.Certificate)
+        else {"file": str(path), "kind": "revocation list", **summariseList(one)}
+        for path in options.files
+        for one in readCertificatesAndLists(path, options.key_passphrase_file)
+    ]
     if options.json:
-        report.printJSON([{"file": str(path), **summary} for path, summary in found])
+        report.printJSON(found)
     else:
-        for path, summary in found:
-            report.printCertificate(str(path), summary)
+        for summary in found:
+            show = report.printCertificate if summary["kind"] == "certificate" else _printList
+            show(summary["file"], summary)
     return 0
 
 
+def _printList(path: str, summary: Mapping[str, Any]) -> None:
+    rows = {
+        "list issued by": summary["issuer"],
+        "valid from": summary["this_update"],
+        "valid until": summary["next_update"] or "it is replaced",
+        "revoked": len(summary["revoked"]),
+    }
+    report.printRows(path, rows)
+    for entry in summary["revoked"]:
+        print(f"    serial {entry['serial']} since {entry['date']}")
+
+
 def _ca(options: argparse.Namespace) -> issue.Identity:
-    keyPath = options.ca_key or options.ca.parent / f"{options.ca.stem}.key"
+    holdsKey = options.ca.suffix.lower() in (".p12", ".pfx")
+    beside = options.ca.parent / f"{options.ca.stem}.key"
+    keyPath = options.ca_key or (options.ca if holdsKey else beside)
     certificate, issuers, key = readIdentity(options.ca, keyPath, options.key_passphrase_file)
-    if not summarise(certificate).get("ca"):
+    if not isCA(certificate):
         raise ConfigurationError(f"{options.ca} is not the certificate of a CA")
     return issue.Identity(certificate, cast(CertificateIssuerPrivateKeyTypes, key), issuers)
 

@@ -110,6 +110,19 @@ def summarise(certificate: x509.Certificate) -> dict[str, list[str] | str | bool
     return summary
 
 
+def summariseList(crl: x509.CertificateRevocationList) -> dict[str, object]:
+    revoked = [
+        {"serial": f"{entry.serial_number:x}", "date": entry.revocation_date_utc.isoformat()}
+        for entry in crl
+    ]
+    return {
+        "issuer": crl.issuer.rfc4514_string(),
+        "this_update": crl.last_update_utc.isoformat(),
+        "next_update": crl.next_update_utc.isoformat() if crl.next_update_utc else None,
+        "revoked": revoked,
+    }
+
+
 def _nodeIDsAmong(uris: list[str]) -> tuple[str, ...]:
     """The first stands for the holder where none is chosen, so a service's comes last."""
     return tuple(sorted(filter(normalise, uris), key=namesService))

@@ -12,7 +12,7 @@ from ..common.text import describeError
 from ..errors import ConfigurationError
 from ..nodeid import sameNode
 from ..settings.table import Settings
-from .claims import Claims
+from .claims import Claims, describeName
 from .files import readIdentity
 from .trust import Trust
 
@@ -60,7 +60,12 @@ class Credentials:
         nodeID = self.nodeID
         if files.cert:
             nodeID = self._present(files.cert, list(contexts.values()))
-        trust = Trust(files.ca, files.crl)
+        trust = Trust(files.ca, files.crl, files.passphrase)
+        for anchor in trust.anchorsWithoutList():
+            _log.warn(
+                "no crl is from the CA {name}, so what it issued will be turned away",
+                name=describeName(anchor.subject),
+            )
         keyLog = _KeyLog(path) if (path := os.environ.get("SSLKEYLOGFILE")) else None
         for context in contexts.values():
             trust.install(context)

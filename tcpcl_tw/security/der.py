@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+INDEFINITE = 0x80
+"""In place of a length, as only BER allows."""
+
 _IA5_STRING = 0x16
 _ENCODINGS = {_IA5_STRING: "ascii", 0x0C: "utf-8", 0x13: "ascii", 0x1A: "ascii", 0x1E: "utf-16-be"}
 """Of IA5String, UTF8String, PrintableString, VisibleString and BMPString."""
@@ -14,7 +17,7 @@ def elements(octets: bytes) -> Iterator[tuple[int, bytes]]:
     while position < len(octets):
         tag, size = octets[position : position + 2]
         position += 2
-        if size == 0x80:
+        if size == INDEFINITE:
             raise ValueError("an element has no definite length")
         if size > 0x80:
             width = size - 0x80

@@ -7,33 +7,39 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from OpenSSL import SSL, crypto
-from twisted.logger import Logger
 
 from ..errors import ConfigurationError
-from .claims import describeName
-from .files import issued, readCertificates, readRevocationLists
+from .claims import UNREADABLE, describeName
+from .files import issued, subjectAndKey
+from .formats import readCertificates, readRevocationLists
 
-_log = Logger("tcpcl")
+_NEVER = datetime.max.replace(tzinfo=UTC)
 
 
 class Trust:
     """Raises `ConfigurationError`."""
 
-    def __init__(self, ca: Sequence[Path], crl: Sequence[Path]) -> None:
-        self.anchors = {one for path in ca for one in readCertificates(path)}
+    def __init__(
+        self, ca: Sequence[Path], crl: Sequence[Path], passphraseFile: Path | None
+    ) -> None:
+        self.anchors = {one: path for path in ca for one in readCertificates(path, passphraseFile)}
         now = datetime.now(UTC)
         if ca and all(now > anchor.not_valid_after_utc for anchor in self.anchors):
             raise ConfigurationError(f"every CA in {', '.join(map(str, ca))} has expired")
-        self._lists = [
-            self._checked(one, path, now) for path in crl for one in readRevocationLists(path)
-        ]
-        self._revoked = {(one.issuer, entry.serial_number) for one in self._lists for entry in one}
-        for anchor in self.anchors if self._lists else ():
-            if not any(issuedList(anchor, one) for one in self._lists):
-                _log.warn(
-                    "no crl is from the CA {name}, so what it issued will be turned away",
-                    name=describeName(anchor.subject),
-                )
+        self._lists = [(one, path) for path in crl for one in readRevocationLists(path)]
+        self._revoked = {
+            (one.issuer, entry.serial_number) for one, _ in self._lists for entry in one
+        }
+        byIssuer: dict[object, list[tuple[x509.CertificateRevocationList, Path]]] = {}
+        for one, path in self._lists:
+            byIssuer.setdefault(self._issuerOf(one, path), []).append((one, path))
+        self.latestLists = [_latest(lists, now) for lists in byIssuer.values()]
+        """Of each CA, with its file."""
+
+    def anchorsWithoutList(self) -> list[x509.Certificate]:
+        """Once there is any list, what these issued is turned away."""
+        lists = [one for one, _ in self._lists]
+        return [ca for ca in self.anchors if lists and not any(issuedList(ca, o) for o in lists)]
 
     def revokes(self, certificate: x509.Certificate) -> bool:
         """OpenSSL reads only the newest list of a CA, and none for a CA that we were given."""
@@ -41,7 +47,7 @@ class Trust:
 
     def vouchesFor(self, chain: Collection[x509.Certificate]) -> bool:
         """Whether a chain that was once verified still has a CA of ours, or its renewal, above."""
-        return not self.anchors.isdisjoint(chain) or any(
+        return not self.anchors.keys().isdisjoint(chain) or any(
             issued(anchor, certificate) for anchor in self.anchors for certificate in chain
         )
 
@@ -59,22 +65,49 @@ class Trust:
         store.set_flags(flags)
         for anchor in self.anchors:
             store.add_cert(crypto.X509.from_cryptography(anchor))
-        for one in self._lists:
+        for one, _ in self._lists:
             store.add_crl(one)
 
-    def _checked(
-        self, crl: x509.CertificateRevocationList, path: Path, now: datetime
-    ) -> x509.CertificateRevocationList:
-        """A list that OpenSSL will not take would lock every peer out."""
-        name = f"the revocation list in {path}"
-        if (end := crl.next_update_utc) and end < now:
-            raise ConfigurationError(f"{name} expired on {end:%F %R} UTC")
-        if (start := crl.last_update_utc) > now:
-            raise ConfigurationError(f"{name} is not valid until {start:%F %R} UTC")
+    def _issuerOf(self, crl: x509.CertificateRevocationList, path: Path) -> object:
+        """The name and the key of the CA, or the name alone if it is one that peers present."""
         named = [anchor for anchor in self.anchors if anchor.subject == crl.issuer]
-        if named and not any(issuedList(anchor, crl) for anchor in named):
-            raise ConfigurationError(f"{name} is not signed by our CA {describeName(crl.issuer)}")
-        return crl
+        for anchor in named:
+            if issuedList(anchor, crl):
+                return subjectAndKey(anchor)
+        if named:
+            raise ConfigurationError(
+                f"the revocation list in {path} is not signed by our CA {describeName(crl.issuer)}"
+            )
+        return crl.issuer
+
+
+def _latest(
+    lists: Sequence[tuple[x509.CertificateRevocationList, Path]], now: datetime
+) -> tuple[x509.CertificateRevocationList, Path]:
+    """Of one CA's lists. Unless OpenSSL will take one now, all that CA's nodes are locked out."""
+    complete = [(one, path) for one, path in lists if not _isDelta(one)]
+    if not complete:
+        raise ConfigurationError(
+            f"the revocation list in {lists[0][1]} is a delta: add its CA's complete list"
+        )
+    crl, path = max(complete, key=lambda pair: _end(pair[0]))
+    if not any(one.last_update_utc <= now <= _end(one) for one, _ in complete):
+        name = f"the revocation list in {path}"
+        if _end(crl) < now:
+            raise ConfigurationError(f"{name} expired on {_end(crl):%F %R} UTC")
+        raise ConfigurationError(f"{name} is not valid until {crl.last_update_utc:%F %R} UTC")
+    return crl, path
+
+
+def _end(crl: x509.CertificateRevocationList) -> datetime:
+    return crl.next_update_utc or _NEVER
+
+
+def _isDelta(crl: x509.CertificateRevocationList) -> bool:
+    try:
+        return any(isinstance(one.value, x509.DeltaCRLIndicator) for one in crl.extensions)
+    except UNREADABLE:
+        return False
 
 
 def issuedList(ca: x509.Certificate, crl: x509.CertificateRevocationList) -> bool:

@@ -9,10 +9,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 from cryptography.hazmat.primitives.serialization import (
+    BestAvailableEncryption,
     Encoding,
     NoEncryption,
     PrivateFormat,
     PublicFormat,
+    pkcs12,
 )
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
@@ -64,12 +66,20 @@ class Holder:
     def keyPEM(self):
         return self.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
 
+    def pkcs12(self, passphrase=None):
+        how = BestAvailableEncryption(passphrase.encode()) if passphrase else NoEncryption()
+        return pkcs12.serialize_key_and_certificates(
+            None, self.key, self.certificate, self.issuers, how
+        )
+
     def presenting(self, *authorities):
         return replace(self, issuers=tuple(one.certificate for one in authorities))
 
-    def revoking(self, *holders, valid=CURRENT):
+    def revoking(self, *holders, valid=CURRENT, delta=False):
         start, end = _span(valid)
         builder = x509.CertificateRevocationListBuilder(self.certificate.subject, start, end)
+        if delta:
+            builder = builder.add_extension(x509.DeltaCRLIndicator(1), True)
         for holder in holders:
             entry = x509.RevokedCertificateBuilder(holder.certificate.serial_number, start)
             builder = builder.add_revoked_certificate(entry.build())

@@ -140,6 +140,13 @@ class Making(CertCase):
         (made,) = self.chain("n.crt")
         self.assertIsNone(made.verify_directly_issued_by(ca.certificate))
 
+    def test_aCAInPKCS12(self):
+        (self.folder / "office.pfx").write_bytes(ROOT.pkcs12("sesame"))
+        (self.folder / "word").write_text("sesame\n")
+        self.cert("node", "ipn:1.0", "--out=n", "--ca=office.pfx", "--key-passphrase-file=word")
+        self.assertIsNone(self.chain("n.crt")[0].verify_directly_issued_by(ROOT.certificate))
+        self.assertIn("CN=root", self.cert("show", "office.pfx", "--key-passphrase-file=word"))
+
 
 class Revoking(CertCase):
     def setUp(self):
@@ -158,6 +165,20 @@ class Revoking(CertCase):
         self.cert("ca", "--out", "twin")
         self.refuses("a.crt was not issued", "crl", "a.crt", "--ca=twin.crt", "--out=2.crl")
         self.refuses("1.crl was not issued", "crl", "--extend=1.crl", "--ca=twin.crt", "--out=2")
+
+    def test_aFileWithARenewalAndTheCAHasBothRevoked(self):
+        names = ("ca.crt", "a.crt", "b.crt")
+        (self.folder / "all").write_bytes(b"".join((self.folder / n).read_bytes() for n in names))
+        self.cert("crl", "all", "--out", "2.crl")
+        (shown,) = json.loads(self.cert("show", "--json", "2.crl"))
+        serials = {f"{self.chain(name)[0].serial_number:x}" for name in names[1:]}
+        self.assertEqual({entry["serial"] for entry in shown["revoked"]}, serials)
+
+    def test_aListIsShown(self):
+        shown = self.cert("show", "1.crl")
+        self.assertRegex(shown, r"list issued by +CN=tcpcl-tw CA\n")
+        self.assertRegex(shown, rf"valid until +{datetime.now(UTC) + timedelta(365):%Y}")
+        self.assertRegex(shown, rf"revoked +1\n +serial {self.chain('b.crt')[0].serial_number:x} ")
 
     def test_aCACannotRevokeItself(self):
         self.refuses("the CA itself", "crl", "ca.crt", "--out", "2.crl")
@@ -192,4 +213,4 @@ class Showing(CertCase):
         self.assertEqual((shown.count("\x1b"), shown.count("\\x1b[2J")), (0, 2))
 
     def test_aKeyIsNotShown(self):
-        self.refuses("holds no certificate, only: PRIVATE KEY", "show", "ca.key")
+        self.refuses("holds no certificate or revocation list, only: PRIVATE KEY", "show", "ca.key")

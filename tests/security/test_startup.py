@@ -1,16 +1,22 @@
 """Files in the shapes that people have them work, and those that cannot work are reported."""
 
+import shutil
+from base64 import encodebytes
+from unittest import skipUnless
+
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.serialization import (
     BestAvailableEncryption,
     Encoding,
     NoEncryption,
     PrivateFormat,
+    pkcs7,
 )
 
 from tcpcl_tw.errors import AuthenticationFailed, ConfigurationError
 
 from ..support.octets import V4
+from ..support.processes import run
 from ..support.simulated import ADDRESS
 from . import pki
 from .pki import FUTURE, MIDDLE, PAST, ROOT, STRANGER, THEM, US, dns, eid, node, pem, uri
@@ -44,7 +50,63 @@ def holding(holder):
     return {"cert": holder.certPEM, "key": holder.keyPEM}
 
 
+def inPKCS7(encoding, *holders):
+    return pkcs7.serialize_certificates([one.certificate for one in holders], encoding)
+
+
+def asCertutilEncodes(octets):
+    lines = b"-----BEGIN CERTIFICATE-----\n" + encodebytes(octets) + b"-----END CERTIFICATE-----\n"
+    return lines.replace(b"\n", b"\r\n")
+
+
+def inBER(octets):
+    """With no length on its outer layer, as Java writes it."""
+    assert octets[1] == 0x82
+    return b"\x30\x80" + octets[4:] + b"\0\0"
+
+
+def pfx(octets, passphrase=None):
+    return {"cert": octets, "key": None, "key-passphrase-file": passphrase}
+
+
+EXPIRED, EARLY = (node(eid("ipn:1.0"), key=US.key, valid=span) for span in (PAST, FUTURE))
+EXPIRED_WITH_ITS_OWN_KEY = node(eid("ipn:1.0"), valid=PAST)
+OLD_ROOT = pki.authority("root", key=ROOT.key, valid=PAST)
+OLD_MIDDLE = pki.authority("middle", ROOT, key=MIDDLE.key, valid=PAST)
+DER_LIST = LIST.public_bytes(Encoding.DER)
+
 SHAPES = {
+    "pkcs12": pfx(BELOW.presenting(ROOT, MIDDLE).pkcs12()),
+    "encryptedPKCS12": pfx(US.pkcs12(PASSPHRASE), PASSPHRASE.encode("utf-16")),
+    "pkcs12InBER": pfx(inBER(US.pkcs12())),
+    "pkcs12AsTheKeyAlone": {"key": US.pkcs12()},
+    "pkcs7InDER": {
+        "cert": inPKCS7(Encoding.DER, ROOT, MIDDLE, BELOW),
+        "key": BELOW.keyPEM,
+        "ca": inPKCS7(Encoding.DER, STRANGER, ROOT),
+    },
+    "pkcs7InPEM": {"cert": inPKCS7(Encoding.PEM, US), "ca": inPKCS7(Encoding.PEM, ROOT)},
+    "pkcs7InBER": {"ca": inBER(inPKCS7(Encoding.DER, ROOT))},
+    "allUnderTheLabelOfACertificate": {
+        **pfx(asCertutilEncodes(US.pkcs12())),
+        "ca": asCertutilEncodes(inPKCS7(Encoding.DER, ROOT)),
+        "crl": asCertutilEncodes(DER_LIST),
+    },
+    "base64WithoutItsLabels": each(lambda text: "\r\n".join(text.splitlines()[1:-1])),
+    "derFilesJoined": {"crl": MIDDLE.revoking().public_bytes(Encoding.DER) + DER_LIST},
+    "anExpiredCertificateThenItsRenewal": {"cert": EXPIRED.certPEM + US.certPEM},
+    "aRenewalThenTheExpiredCertificate": {"cert": US.certPEM + EXPIRED.certPEM},
+    "aRenewalThatIsNotValidYet": {"cert": EARLY.certPEM + US.certPEM},
+    "aRenewalWithANewKey": {
+        "cert": b"".join(one.keyPEM + one.certPEM for one in (EXPIRED_WITH_ITS_OWN_KEY, US)),
+        "key": None,
+    },
+    "anExpiredIntermediateCAAndItsRenewal": holding(BELOW.presenting(OLD_MIDDLE, MIDDLE)),
+    "anExpiredCAThenItsRenewal": {"ca": OLD_ROOT.certPEM + ROOT.certPEM},
+    "aRenewalThenTheExpiredCA": {"ca": ROOT.certPEM + OLD_ROOT.certPEM},
+    "anExpiredListAndItsRenewal": {"crl": pem(ROOT.revoking(valid=PAST), LIST)},
+    "aListAndOneThatIsNotValidYet": {"crl": pem(ROOT.revoking(valid=FUTURE), LIST)},
+    "aDeltaBesideItsList": {"crl": pem(ROOT.revoking(), ROOT.revoking(REVOKED, delta=True))},
     "pem": {},
     "der": {
         "cert": US.certificate.public_bytes(Encoding.DER),
@@ -78,6 +140,21 @@ SHAPES = {
     "passphraseThatIsNotNeeded": {"key-passphrase-file": b"sesame\n"},
 }
 MISTAKES = {
+    "pkcs12WithoutItsPassphrase": (pfx(US.pkcs12("a")), "{cert} is encrypted: set key-passphrase"),
+    "pkcs12WithAWrongPassphrase": (pfx(US.pkcs12("a"), b"b"), "not open the PKCS #12 file {cert}"),
+    "pkcs12CutShort": (pfx(US.pkcs12("a")[:-9], b"a"), "{cert} holds a damaged"),
+    "pkcs7CutShort": ({"ca": inPKCS7(Encoding.DER, ROOT, STRANGER)[:-9]}, "{ca} holds a damaged"),
+    "pkcs7WithoutAList": ({"crl": inPKCS7(Encoding.PEM, ROOT)}, "no revocation list, only: CERT"),
+    "aSecondListInDERCutShort": ({"crl": DER_LIST + DER_LIST[:-9]}, "{crl} holds a damaged"),
+    "aSecondListCutInItsFirstLine": ({"crl": pem(LIST) + pem(LIST)[:14]}, "{crl} holds a damaged"),
+    "aDeltaAlone": ({"crl": pem(ROOT.revoking(delta=True))}, "{crl} is a delta"),
+    "aRenewalWithoutItsKey": (
+        {
+            "cert": US.certPEM + EXPIRED_WITH_ITS_OWN_KEY.certPEM,
+            "key": EXPIRED_WITH_ITS_OWN_KEY.keyPEM,
+        },
+        "{cert} expired on",
+    ),
     "aKeyThatDoesNotFit": ({"key": THEM.keyPEM}, "the key in {key} does not fit"),
     "anExpiredCertificate": (holding(node(eid("ipn:1.0"), valid=PAST)), "{cert} expired on"),
     "aCertificateOfTheFuture": (holding(node(eid("ipn:1.0"), valid=FUTURE)), "not valid until"),
@@ -131,6 +208,38 @@ class Shapes(FileCase):
         self.assertAdmitted()
         self.caller(REVOKED)
         self.assertTurnedAway(AuthenticationFailed, "is revoked")
+
+
+@skipUnless(shutil.which("openssl"), "the openssl command is not installed")
+class WrittenByOpenSSL(FileCase):
+    check = Shapes.check
+
+    def made(self, *words):
+        result = run("openssl", *words, text=False)
+        self.assertEqual(result.returncode, 0, result.stderr)
+        return result.stdout
+
+    def export(self, holder, *words):
+        return self.made(
+            "pkcs12", "-export", "-in", self.save(holder.keyPEM + holder.certPEM), *words
+        )
+
+    def test_pkcs12WithTheCiphersOfOlderWindows(self):
+        old = "-keypbe", "PBE-SHA1-3DES", "-certpbe", "PBE-SHA1-3DES", "-macalg", "sha1"
+        self.check(pfx(self.export(US, "-passout", "pass:sesame", *old), b"sesame\r\n"))
+
+    def test_pkcs12WithAnEmptyPassphrase(self):
+        self.check(pfx(self.export(US, "-passout", "pass:")))
+
+    def test_pkcs12OfCAsAlone(self):
+        store = self.export(ROOT, "-nokeys", "-passout", "pass:sesame")
+        self.check({"ca": store, "key-passphrase-file": b"sesame"})
+
+    def test_pkcs7WithTheCAAndItsList(self):
+        both = self.made(
+            "crl2pkcs7", "-in", self.save(pem(LIST)), "-certfile", self.save(ROOT.certPEM)
+        )
+        self.check({"ca": both, "crl": both})
 
 
 class Mistakes(FileCase):
