@@ -1,7 +1,6 @@
 """Checks on what an agent hands a CLA, so that no slip of its own gets a bundle confirmed."""
 
 import os
-from collections.abc import Awaitable
 from concurrent.futures import Future
 from inspect import isawaitable, iscoroutine, isgenerator
 from typing import IO
@@ -10,6 +9,7 @@ from weakref import WeakKeyDictionary
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
+from ..common.awaiting import asDeferred
 from ..errors import InvalidBundle, Refusal
 from ..interfaces import IBundleSink
 from ..values import RefusalReason
@@ -54,14 +54,10 @@ def whenSafe(outcome: object) -> Deferred[object] | None:
     if isinstance(outcome, Deferred):
         return _follow(outcome)
     if isawaitable(outcome):
-        return Deferred.fromCoroutine(_wait(outcome))
+        return asDeferred(outcome)
     if isinstance(outcome, Future) or isgenerator(outcome):
         raise TypeError(f"cannot wait for a {type(outcome).__name__}: return a Deferred")
     return None
-
-
-async def _wait(awaitable: Awaitable[object]) -> object:
-    return await awaitable
 
 
 def _follow(original: Deferred[object]) -> Deferred[object]:
