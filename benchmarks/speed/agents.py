@@ -10,7 +10,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from itertools import count
 from pathlib import Path
 from threading import Thread
 
@@ -19,7 +19,7 @@ from pyd3tn.bundle7 import CRCType, serialize_bundle7
 from ..daemon import processorSeconds
 from .caller import Caller
 from .isolation import inOwnNetwork, whenListening
-from .meter import Run, Sample
+from .meter import Run, Sample, middle
 from .pair import running
 
 _PORT = 4556
@@ -33,7 +33,8 @@ _HARDY = {
     "clas": [{"name": "v4", "type": "tcpclv4", "address": f"127.0.0.1:{_PORT}"}],
 }
 _BATCH = 2**18
-_BACKLOG_BUNDLES, _BACKLOG_OCTETS = 2000, 2**27
+_BACKLOG = 50
+"""Short, since each bundle of a long one costs hardy's store several times as much."""
 NAMES = list(_COMMANDS)
 
 
@@ -64,17 +65,20 @@ def receiver(agent: str, run: Run, root: Path) -> Sample:
 
 @inOwnNetwork
 def sender(agent: str, run: Run, root: Path) -> Sample:
-    """The agent drains a backlog that it has taken in, parsed and stored before the timing."""
-    count = min(_BACKLOG_BUNDLES, _BACKLOG_OCTETS // run.size)
+    """The agent drains backlogs that it has taken in, parsed and stored before the timing."""
+    samples, numbers = [], count()
     with _started(agent, root) as pid:
         source, sink = Caller(_PORT, b"ipn:1.0"), Caller(_PORT, b"ipn:3.0")
         _whenAtRest(pid)
-        for bundle in map(partial(_bundle, "ipn:3.1", run.size), range(count)):
-            source.send([bundle])
-            while next(source.acknowledged(1)) < len(bundle):
-                pass
-        _whenAtRest(pid)
-        return _timed(lambda: sink.receive() or 1, pid, run.seconds, count)
+        end = time.monotonic() + run.seconds
+        while time.monotonic() < end:
+            for _ in range(_BACKLOG):
+                source.send([bundle := _bundle("ipn:3.1", run.size, next(numbers))])
+                while next(source.acknowledged(1)) < len(bundle):
+                    pass
+            _whenAtRest(pid)
+            samples.append(_timed(lambda: sink.receive() or 1, pid, 60, _BACKLOG))
+    return middle(samples)
 
 
 @contextmanager
@@ -94,9 +98,9 @@ def _bundle(destination: str, size: int, number: int) -> bytes:
 
 def _whenAtRest(pid: int) -> None:
     before = -1.0
-    while (now := processorSeconds(pid)) - before > 0.002:
+    while (now := processorSeconds(pid)) - before > 0.0005:
         before = now
-        time.sleep(0.1)
+        time.sleep(0.02)
 
 
 def _timed(step: Callable[[], int], pid: int, seconds: float, most: int = 2**63) -> Sample:

@@ -10,10 +10,9 @@ from contextlib import contextmanager
 from itertools import count
 from multiprocessing import Process
 from pathlib import Path
-from statistics import median
 
 from ..files import fill
-from .meter import Sample
+from .meter import Sample, middle
 
 _BLOCK = 2**20
 _GROUP = 500
@@ -49,7 +48,7 @@ def oneSync(size: int, root: Path) -> Sample:
     data = os.urandom(size)
     with open(root / "synced", "wb", buffering=0) as file:
         samples = [_timed(lambda: (file.write(data), os.fsync(file)), 1) for _ in range(50)]
-    return {key: median(sample[key] for sample in samples) for key in samples[0]}
+    return middle(samples)
 
 
 def socketCopy(size: int, root: Path) -> Sample:

@@ -3,6 +3,7 @@
 import json
 import time
 from dataclasses import dataclass, field
+from statistics import median
 from typing import Any
 
 Sample = dict[str, float]
@@ -22,6 +23,10 @@ class Run:
     echoes: bool = False
     """The receiver sends each bundle back, and only then does the next one go."""
     settings: dict[str, Any] = field(default_factory=dict)
+
+
+def middle(samples: list[Sample]) -> Sample:
+    return {key: median(sample[key] for sample in samples) for key in samples[0]}
 
 
 def announce(value: object) -> None:
