@@ -32,7 +32,11 @@ _T = TypeVar("_T")
 class _Zope(ABCMeta, InterfaceClass):
     def providedBy(cls: type[_T], candidate: object) -> TypeGuard[_T]: ...
 
-class ICLASession(metaclass=_Zope):
+class _Adaptable:
+    # Calling an interface adapts an object to it.
+    def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+
+class ICLASession(_Adaptable, metaclass=_Zope):
     state: SessionState
     idle: bool
     active: bool
@@ -98,7 +102,7 @@ class IResumingAgent(IBundleAgent, Protocol):
         self, session: ICLASession
     ) -> Mapping[bytes, int] | Awaitable[Mapping[bytes, int]]: ...
 
-class ICLAPeer(metaclass=_Zope):
+class ICLAPeer(_Adaptable, metaclass=_Zope):
     sessions: Sequence[ICLASession]
     lastError: SessionEnded | None
     nextAttempt: float | None
