@@ -26,6 +26,8 @@ class Contact:
     """A peer's name, which is also its outbox's."""
     address: str | None
     settings: Settings
+    given: dict[str, Any]
+    """Its own settings, as the operator wrote them."""
     overrides: dict[str, Any]
     """What its CLA is given."""
 
@@ -35,6 +37,7 @@ class Plan:
 
     def __init__(self, config: Config) -> None:
         self.settings = Settings().overridden(config.settings, Place.NODE, User.OPERATOR)
+        self.given = config.settings
         self.shared = _forTheCLA(config.settings)
         entries = [Entry(_DEFAULT_LISTENER, {})] if config.listeners is None else config.listeners
         self.listeners = [self._listener(entry, entries[:n]) for n, entry in enumerate(entries)]
@@ -42,11 +45,13 @@ class Plan:
         self.contacts = {c.label: c for c in (*self.listeners, *self.peers.values())}
         if not any(contact.address for contact in self.contacts.values()):
             raise ConfigurationError("there is nothing to do: no listener, and no peer to dial")
+        if self.settings.metrics and not re.search(r"^[^:]+:.|\]:", self.settings.metrics):
+            raise ConfigurationError("metrics needs a host and a port, like 127.0.0.1:9456")
         for contact in self.contacts.values():
             with blame(contact.label):
                 self._checkCollect(contact)
                 self._checkForward(contact)
-                self._checkTwins(contact)
+                self._checkExpectedOnce(contact)
 
     def peerExpecting(self, nodeID: str | None) -> Contact | None:
         return next((p for p in self.peers.values() if sameNode(p.settings.expect, nodeID)), None)
@@ -56,10 +61,10 @@ class Plan:
             # A misspelt "address" is better reported as that.
             self._contact("a listener", None, entry, Place.LISTENER)
             raise ConfigurationError("a listener needs an address")
-        twins = sum(other.address == entry.address for other in earlier)
-        if twins and not re.search(r"[:=]0(:|$)", entry.address):
+        repeats = sum(other.address == entry.address for other in earlier)
+        if repeats and not re.search(r"[:=]0(:|$)", entry.address):
             raise ConfigurationError(f"listener {entry.address} is given twice")
-        label = f"listener {entry.address}" + (f" #{twins + 1}" if twins else "")
+        label = f"listener {entry.address}" + (f" #{repeats + 1}" if repeats else "")
         return self._contact(label, None, entry, Place.LISTENER)
 
     def _peer(self, name: str, entry: Entry) -> Contact:
@@ -91,7 +96,7 @@ class Plan:
                 if key not in known and not judged:
                     raise unknown("setting", key, {*SETTINGS, "address"} - {key})
         overrides = _forTheCLA(entry.settings) | {"label": label}
-        return Contact(label, name, entry.address, settings, overrides)
+        return Contact(label, name, entry.address, settings, entry.settings, overrides)
 
     def _checkCollect(self, contact: Contact) -> None:
         if (name := contact.settings.collect) and name not in self.peers:
@@ -111,7 +116,7 @@ class Plan:
         ):
             raise ConfigurationError(f"forward={name} would send bundles back where they came from")
 
-    def _checkTwins(self, contact: Contact) -> None:
+    def _checkExpectedOnce(self, contact: Contact) -> None:
         """A caller is matched to one peer, so a peer that is never dialled must be that one."""
         if contact.name and not contact.address and (expect := contact.settings.expect):
             first = self.peerExpecting(expect)

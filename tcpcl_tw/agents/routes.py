@@ -22,7 +22,10 @@ class Route:
 
 
 def route(plan: Plan, session: ICLASession) -> Route:
-    contact = plan.contacts[session.label]
+    contact = plan.contacts.get(session.label)
+    if contact is None:
+        # A reload has removed its listener or peer. What it still brings goes to the inbox.
+        return Route(None, None, waitsForRoom=True)
     forward = contact.settings.forward
     waits = contact.settings.whenFull == "wait" or not session.parameters.refusal
     if contact.name:

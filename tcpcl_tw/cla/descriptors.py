@@ -5,7 +5,13 @@ import resource
 import sys
 from typing import Any
 
-from twisted.internet.interfaces import IAddress, IProtocol, IProtocolFactory, IReactorTime
+from twisted.internet.interfaces import (
+    IAddress,
+    ILoggingContext,
+    IProtocol,
+    IProtocolFactory,
+    IReactorTime,
+)
 from twisted.logger import Logger
 from zope.interface import implementer
 
@@ -32,7 +38,7 @@ def _reserveIsReached() -> bool:
     return lowestFree >= limit - min(limit // 4, _LARGEST_RESERVE)
 
 
-@implementer(IProtocolFactory)
+@implementer(IProtocolFactory, ILoggingContext)
 class ReservingFactory:
     """Has a caller closed at once if it would get one of the last descriptors.
 

@@ -8,16 +8,18 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ..common.text import describeError
+from ..daemon.hangup import holdHangups
 from ..errors import CLAError, ConfigurationError
 from ..settings.flags import Parser
 from . import report
 
-_COMMANDS = ("send", "ping", "probe", "bundle", "status", "cert")
+_COMMANDS = ("daemon", "status", "send", "ping", "probe", "bundle", "cert", "completion")
 """Each is a module of this package, with a function `addTo`."""
 _EXAMPLES = """\
 An ADDRESS is host, host:port, [IPv6]:port or a Twisted endpoint such as unix:/path.
 
 examples:
+  tcpcl daemon --node-id ipn:1.0 --peer rover=rover.example
   tcpcl send 127.0.0.1 one.bundle two.bundle
   tcpcl send --to ipn:2.1 rover.example photo.jpg
   tcpcl ping rover.example
@@ -25,14 +27,14 @@ examples:
   tcpcl bundle show one.bundle
   tcpcl status --spool ./spool
   tcpcl cert ca
-
-The daemon is run as: twistd -n tcpcl
 """
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     _mendStreams()
     words = sys.argv[1:] if arguments is None else arguments
+    if words and words[0] == "daemon":
+        holdHangups()
     try:
         try:
             options = _parser(words[0] if words else None).parse_args(words)
@@ -58,7 +60,8 @@ def _parser(chosen: str | None = None) -> Parser:
     """It knows only the chosen command, if that is one: importing the others takes time."""
     parser = Parser(prog="tcpcl", description="Talk to DTN nodes over TCPCL.", epilog=_EXAMPLES)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
+    parser.set_defaults(parser=parser)
+    for name in [chosen] if chosen in _COMMANDS and chosen != "completion" else _COMMANDS:
         import_module(f".{name}", __package__).addTo(commands)
     return parser
 

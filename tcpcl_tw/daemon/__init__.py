@@ -1,1 +1,1 @@
-"""`twistd tcpcl`: an agent with a spool, which moves bundles through the public contract."""
+"""`tcpcl daemon` and `twistd tcpcl`: a node that moves bundles through the public contract."""

@@ -1,13 +1,15 @@
-"""Prometheus metrics. No label holds anything that a peer chose."""
+"""Prometheus metrics, and a health check. No label holds anything that a peer chose."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.process_collector import ProcessCollector
 from prometheus_client.registry import Collector
+from twisted.internet.interfaces import IReactorTime
+from twisted.web.http import SERVICE_UNAVAILABLE
 from twisted.web.resource import Resource
 from twisted.web.server import Request, Site
 
@@ -16,14 +18,14 @@ from ..agents.plan import Plan
 
 
 class _Metrics(Collector):
-    def __init__(self, plan: Plan, agent: IDaemonAgent) -> None:
+    def __init__(self, plan: Callable[[], Plan], agent: IDaemonAgent) -> None:
         self._plan = plan
         self._agent = agent
 
     def collect(self) -> Iterator[Metric]:
         counters, counter, gauge = self._agent.counters, CounterMetricFamily, GaugeMetricFamily
         sessions = Counter((s.label, s.dialect or "") for s in self._agent.sessions)
-        queues = {name: self._agent.describeQueue(name) for name in self._plan.peers}
+        queues = {name: self._agent.describeQueue(name) for name in self._plan().peers}
         queued = {(name,): queue["bundles"] for name, queue in queues.items()}
         queuedOctets = {(name,): queue["octets"] for name, queue in queues.items()}
         failed = {(name,): counters.setAside[name] for name in queues}
@@ -42,6 +44,9 @@ class _Metrics(Collector):
         yield _family(gauge, "outbox_bytes", "Size of the files in an outbox", "peer", queuedOctets)
         yield _family(counter, "failed_bundles", "Files moved to failed/", "peer", failed)
         # fmt: on
+        if outside := self._agent.describe():
+            attached = {(outside["name"],): int(outside["attached"])}
+            yield _family(gauge, "agent_attached", "1 while the agent is there", "agent", attached)
 
 
 def _family(
@@ -61,13 +66,19 @@ def _family(
 class _Page(Resource):
     isLeaf = True
 
-    def __init__(self, registry: CollectorRegistry) -> None:
+    def __init__(self, registry: CollectorRegistry, trouble: Callable[[], str | None]) -> None:
         Resource.__init__(self)
         self._registry = registry
+        self._trouble = trouble
 
     def render_GET(self, request: Request) -> bytes:
-        request.setHeader("Content-Type", CONTENT_TYPE_LATEST)
-        return generate_latest(self._registry)
+        if request.path != b"/health":
+            request.setHeader("Content-Type", CONTENT_TYPE_LATEST)
+            return generate_latest(self._registry)
+        request.setHeader("Content-Type", "text/plain; charset=utf-8")
+        if trouble := self._trouble():
+            request.setResponseCode(SERVICE_UNAVAILABLE)
+        return f"{trouble or 'ready'}\n".encode()
 
 
 class _Scrape(Request):
@@ -76,13 +87,24 @@ class _Scrape(Request):
 
 
 class MetricsSite(Site):
+    """`trouble` says why a load balancer should send no callers here, if there is a reason."""
+
     noisy = False
 
-    def __init__(self, plan: Plan, agent: IDaemonAgent, reactor: Any) -> None:
+    def __init__(
+        self,
+        clock: IReactorTime,
+        plan: Callable[[], Plan],
+        agent: IDaemonAgent,
+        trouble: Callable[[], str | None],
+    ) -> None:
         registry = CollectorRegistry()
         registry.register(_Metrics(plan, agent))
         ProcessCollector(registry=registry)
-        Site.__init__(self, _Page(registry), _Scrape, timeout=30, reactor=reactor)
+        Site.__init__(self, _Page(registry, trouble), _Scrape, timeout=30, reactor=clock)
+
+    def startFactory(self) -> None:
+        """Twisted would wake up every second, to keep the time for an access log."""
 
     def log(self, request: object) -> None:
         """Scrapes are not worth a line each."""

@@ -1,32 +1,42 @@
-"""The daemon: builds the CLAs of a plan, and starts and stops everything in order."""
+"""The daemon: starts, reloads and stops its parts in the right order."""
 
 import os
-import re
-import resource
 import signal
-import sys
-from contextlib import suppress
-from typing import Any, TextIO
+import time
+from collections.abc import Callable, Coroutine
+from functools import partial
+from typing import Any
 
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
+from twisted.internet.defer import CancelledError, Deferred, DeferredLock, maybeDeferred
 from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IListeningPort
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from ..agents.choice import buildAgent
-from ..agents.plan import Contact, Plan, blame
-from ..cla.address import listeningEndpoint
-from ..cla.service import findPlugin
-from ..common.text import describeAddress, describeError, printable
-from ..errors import CLAError, ConfigurationError, ListenFailed, SessionEnded
-from ..interfaces import ICLA, ICLAPeer, ICLASession
+from ..agents.plan import Plan, blame
+from ..cla.address import PROXY_PREFIX, listeningEndpoint
+from ..cla.descriptors import ReservingFactory, descriptorLimit
+from ..cla.listening import listenOn
+from ..common.clock import monotonicClock
+from ..common.text import describeAddress, printable
+from ..errors import CLAError, ListenFailed
+from ..security.claims import Claims
+from ..security.files import readIdentity
+from ..settings.table import Settings
 from ..spool.layout import Spool
-from . import status
-from .metrics import MetricsSite
+from . import changes, status
+from .arrivals import Arrivals, checkCommand
+from .host import checkHost, checkOverlaps
+from .layers import Assignment, Layers
+from .limits import fittedLimits, logLimits
+from .listeners import Listener, Listeners
+from .peers import Peers
+from .process import ServiceManager
 
 _log = Logger("tcpcl")
+_METRICS = "metrics"
 
 
 class Daemon(Service):
@@ -34,188 +44,255 @@ class Daemon(Service):
         """Checks all that can be checked without changing anything. Raises `CLAError`."""
         self._reactor = reactor
         self._plan = plan
+        self._checkOnly = checkOnly
         self._spool = Spool(plan.settings.spool)
         self._spool.check()
+        self._agent = buildAgent(reactor, plan, self._spool)
+        self._layers = Layers(reactor, self._agent)
+        self._listeners = Listeners()
+        self._peers = Peers(self._agent)
+        self._arrivals = Arrivals(reactor, self._spool)
+        self._manager = ServiceManager()
+        self._changing = DeferredLock()
+        self._reloading: Deferred[None] | None = None
         named = plan.settings.nodeID or plan.settings.cert
         outside = plan.settings.agent.address is not None
         self._chosenNodeID = None if named or outside else self._spool.proposeNodeID()
         self._awaitsNodeID = outside and not named
-        self._agent = buildAgent(reactor, plan, self._spool)
-        self._clas: dict[str, ICLA] = {}
-        self._addresses: dict[str, str] = {}
-        self._dialled: dict[str, ICLAPeer] = {}
-        self._ports: list[IListeningPort] = []
-        self._listenFailure: CLAError | None = None
-        self._terminal: TextIO | None = None
+        self._assignments = self._judge(plan)
+        self._configuredNodeID = _configuredNodeID(plan.settings)
+        checkOverlaps(_listeningAddresses(plan), {})
+        if checkOnly:
+            self._now(checkHost(reactor, _listeningAddresses(plan), self._spool.root))
 
-        def checkable(address: str) -> str:
-            # Only the service itself is passed systemd's sockets.
-            return "127.0.0.1:0" if checkOnly and address.startswith("systemd:") else address
-
-        for contact in plan.contacts.values():
-            if contact.address:
-                cla, listening = self._cla(contact), not contact.name
-                address = checkable(contact.address) if listening else contact.address
-                with blame(contact.label):
-                    cla.validate(address, self._overrides(contact), listening=listening)
-        if metrics := plan.settings.metrics:
-            if not re.search(r"^[^:]+:.|\]:", metrics):
-                raise ConfigurationError("metrics needs a host and a port, like 127.0.0.1:9456")
-            with blame("metrics"):
-                self._metrics = listeningEndpoint(reactor, checkable(metrics))
+    @property
+    def nodeID(self) -> str | None:
+        """That of the node as a whole; a listener or a peer may have another."""
+        return self._configuredNodeID or self._chosenNodeID
 
     def prepare(self) -> None:
         """Take the ports, before twistd forks and sheds its privileges. Raises `CLAError`."""
         self._spool.checkFree()
-        with suppress(ValueError, OSError):
-            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-        self._listen(inFiles=False)
-        if sys.stderr:
-            # twistd is about to take standard error, and starting can still fail after that.
-            self._terminal = open(os.dup(2), "w", errors="backslashreplace")  # noqa: SIM115
+        # Files wait until the start, so that they get the right owner, and locks the right PID.
+        self._now(self._listeners.add(one for one in self._wanted() if not _isFile(one.address)))
 
     def startService(self) -> None:
-        # Files wait until now, so that they get the right owner, and their locks the right PID.
+        """Raises `CLAError`."""
+        self._spool.open(self._plan.peers, self._chosenNodeID)
+        self._now(self._listeners.add(one for one in self._wanted() if _isFile(one.address)))
         try:
-            self._spool.open(self._plan.peers, self._chosenNodeID)
-            self._listen(inFiles=True)
-            factory = status.StatusFactory(self._status)
-            self._ports.append(
-                self._reactor.listenUNIX(self._spool.socketPath(), factory, mode=0o600)
-            )
-        except (CLAError, CannotListenError) as error:
-            _log.error("{error}", error=error)
-            print(f"tcpcl: {printable(str(error), 2000)}", file=self._terminal, flush=True)
-            # After a SystemExit, twistd's parent process would wait for ever to hear from us.
-            sys.excepthook = lambda *_: None
-            raise
-        if self._terminal:
-            self._terminal.close()
+            factory, path = status.StatusFactory(self._status), self._spool.socketPath()
+            self._statusPort = self._reactor.listenUNIX(path, factory, mode=0o600)
+        except CannotListenError as error:
+            raise ListenFailed(str(error)) from None
         Service.startService(self)
         if self._chosenNodeID:
             _log.info("no node-id is set: chose {nodeID}", nodeID=self._chosenNodeID)
+        logLimits(self._plan, descriptorLimit())
+        self._agent.onArrival = self._arrivals.add  # type: ignore[attr-defined]
+        self._arrivals.configure(self._plan.settings)
         self._agent.start()
-        signal.signal(signal.SIGHUP, lambda *_: self._reactor.callFromThread(self._reload))
-        for cla in self._clas.values():
-            cla.startService()
+        self._dial()
         if self._awaitsNodeID:
             self._agent.whenNodeID().addCallback(self._adoptNodeID)
-        else:
-            self._dial()
         _log.info("ready, with the spool {spool}", spool=self._spool.root)
+        self._manager.tell("READY=1")
 
-    def _adoptNodeID(self, nodeID: str) -> None:
-        """Sessions begin with our Node ID, so none could begin before the agent told it."""
-        self._chosenNodeID, self._awaitsNodeID = nodeID, False
-        if self.running:
-            for contact in self._plan.listeners:
-                self._listenOn(contact)
-            self._dial()
-
-    def _dial(self) -> None:
-        for name, contact in self._plan.peers.items():
-            if contact.address:
-                peer = self._cla(contact).addPeer(contact.address, self._overrides(contact))
-                self._dialled[name] = peer
-                if contact.settings.onDemand:
-                    Deferred.fromCoroutine(self._dialOnDemand(name, peer))
-
-    async def _dialOnDemand(self, name: str, peer: ICLAPeer) -> None:
-        with suppress(SessionEnded):
-            while True:
-                await self._agent.whenWork(name)
-                session = await peer.whenConnected()
-                await session.whenEnded()
+    def reload(self, readPlan: Callable[[], Plan]) -> Deferred[None]:
+        """Read the certificates again, and take up a new plan unless it has a fault."""
+        return self._changing.run(self._reload, readPlan)
 
     def stopService(self) -> Deferred[None]:
         Service.stopService(self)
         return Deferred.fromCoroutine(self._stop())
 
-    async def _stop(self) -> None:
-        _log.info("stopping; running transfers may finish")
-        if getattr(self._reactor, "running", False):
-            for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, lambda *_: self._reactor.callFromThread(self._hurry))
-        await DeferredList([maybeDeferred(cla.stopService) for cla in self._clas.values()])
-        # Somebody may have removed a socket's file already.
-        closing = [maybeDeferred(port.stopListening) for port in self._ports]
-        await DeferredList(closing, consumeErrors=True)
-        await self._agent.stop()
-        self._spool.close()
+    # Judging a plan
 
-    def _hurry(self) -> None:
-        _log.info("told to stop again: breaking off what still runs")
-        for session in self._sessions():
-            session.abort()
+    def _judge(self, plan: Plan) -> dict[str, Assignment]:
+        """Its listeners, and the peers that it dials, by label. Raises `ConfigurationError`."""
+        assignments = {}
+        limits = fittedLimits(plan, descriptorLimit())
+        for contact, new in self._layers.assign(plan, self._chosenNodeID, limits):
+            listening = not contact.name
+            address = self._checkable(new.address) if listening else new.address
+            with blame(new.label):
+                new.cla.validate(address, new.overrides, listening=listening)
+            assignments[new.label] = new
+        if plan.settings.metrics:
+            with blame(_METRICS):
+                listeningEndpoint(self._reactor, self._checkable(plan.settings.metrics))
+        checkCommand(plan.settings)
+        return assignments
 
-    def _sessions(self) -> list[ICLASession]:
-        return [session for cla in self._clas.values() for session in cla.sessions]
+    def _checkable(self, address: str) -> str:
+        # Only the service itself is passed systemd's sockets.
+        return "127.0.0.1:0" if self._checkOnly and address.startswith("systemd:") else address
 
-    def _cla(self, contact: Contact) -> ICLA:
-        name = contact.settings.cla
-        if name not in self._clas:
-            with blame(contact.label):
-                plugin = findPlugin(name)
-            self._clas[name] = plugin.buildCLA(self._reactor, self._agent, self._plan.shared)
-        return self._clas[name]
+    # Listening and dialling
 
-    def _overrides(self, contact: Contact) -> dict[str, Any]:
-        overrides = contact.overrides | self._agent.overrides(contact)
-        # A contact with a certificate of its own takes its Node ID from that.
-        if self._chosenNodeID and not contact.settings.cert:
-            return {"node-id": self._chosenNodeID} | overrides
-        return overrides
+    def _wanted(self) -> list[Listener]:
+        return self._listenersOf(self._plan, self._assignments)
 
-    def _listen(self, inFiles: bool) -> None:
-        for contact in self._plan.listeners:
-            assert contact.address is not None
-            if contact.address.startswith("unix:") == inFiles and not self._awaitsNodeID:
-                self._listenOn(contact)
-        if (address := self._plan.settings.metrics) and address.startswith("unix:") == inFiles:
-            listening = self._metrics.listen(MetricsSite(self._plan, self._agent, self._reactor))
-            listening.addCallbacks(self._servingMetrics, self._cannotServeMetrics)
-        if self._listenFailure:
-            raise self._listenFailure
+    def _listenersOf(self, plan: Plan, assignments: dict[str, Assignment]) -> list[Listener]:
+        # Sessions begin with our Node ID, so none can begin before an outside agent has told it.
+        ours = [] if self._awaitsNodeID else [assignments[one.label] for one in plan.listeners]
+        listeners = [
+            Listener(a.label, a.address, a.effective, partial(a.cla.listen, a.address, a.overrides))
+            for a in ours
+        ]
+        if address := plan.settings.metrics:
+            listeners.append(Listener(_METRICS, address, {}, partial(self._serveMetrics, address)))
+        return listeners
 
-    def _listenOn(self, contact: Contact) -> None:
-        assert contact.address is not None
-        listening = self._cla(contact).listen(contact.address, self._overrides(contact))
-        listening.addCallbacks(self._listening, self._cannotListen, (contact.label,))
+    async def _serveMetrics(self, address: str) -> IListeningPort:
+        # These imports are a fifth of the time to start, and most nodes do without them.
+        from .metrics import MetricsSite
 
-    def _listening(self, port: IListeningPort, label: str) -> None:
-        self._addresses[label] = describeAddress(port.getHost())
-
-    def _servingMetrics(self, port: IListeningPort) -> None:
-        self._ports.append(port)
+        clock = monotonicClock(self._reactor)
+        site = MetricsSite(clock, lambda: self._plan, self._agent, self._trouble)
+        port = await listenOn(
+            listeningEndpoint(self._reactor, address),
+            ReservingFactory(site, clock),
+            f"cannot serve metrics on {address}",
+        )
         _log.info("metrics on http://{address}/metrics", address=describeAddress(port.getHost()))
+        return port
 
-    def _cannotServeMetrics(self, failure: Failure) -> None:
-        error = getattr(failure.value, "socketError", failure.value)
-        cause = describeError(error) if isinstance(error, BaseException) else error
-        address = self._plan.settings.metrics
-        self._cannotListen(Failure(ListenFailed(f"cannot serve metrics on {address}: {cause}")))
+    def _dial(self) -> None:
+        self._layers.start()
+        if not self._awaitsNodeID:
+            peers, assigned = self._plan.peers.items(), self._assignments
+            self._peers.change({name: assigned[p.label] for name, p in peers if p.address})
 
-    def _cannotListen(self, failure: Failure) -> None:
-        self._listenFailure = self._listenFailure or ListenFailed(str(failure.value))
+    def _adoptNodeID(self, nodeID: str) -> None:
+        async def adopt() -> None:
+            if self.running:
+                self._chosenNodeID, self._awaitsNodeID = nodeID, False
+                self._assignments = self._judge(self._plan)
+                await self._listeners.add(self._wanted())
+                self._dial()
+
+        self._changing.run(adopt).addErrback(self._giveUp)
+
+    def _now(self, work: Coroutine[Any, Any, None]) -> None:
+        """Raise what it raises at once. Some endpoints take their time, and can only fail later."""
+        failures: list[Failure] = []
+        Deferred.fromCoroutine(work).addErrback(
+            lambda failure: self._giveUp(failure) if self.running else failures.append(failure)
+        )
+        if failures:
+            failures[0].raiseException()
+
+    def _giveUp(self, failure: Failure) -> None:
         if self.running:
-            # Some endpoints take their time.
             _log.error("{error}", error=failure.value)
             self._reactor.addSystemEventTrigger("after", "shutdown", os._exit, 1)
             self._reactor.callWhenRunning(self._reactor.stop)
 
-    def _reload(self) -> None:
-        for name, cla in self._clas.items():
-            try:
-                cla.reload()
-            except ConfigurationError as error:
-                _log.error("cla {name}: reload failed: {error}", name=name, error=error)
-            else:
-                _log.info("cla {name}: reloaded certificates, keys and revocation lists", name=name)
+    # Reloading
+
+    async def _reload(self, readPlan: Callable[[], Plan]) -> None:
+        if not self.running:
+            return
+        self._manager.tell("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        # A revocation must take effect even if the configuration has a fault.
+        self._layers.reloadCertificates(self._assignments.values())
+        try:
+            self._reloading = Deferred.fromCoroutine(self._change(readPlan()))
+            await self._reloading
+        except CLAError as error:
+            why = printable(str(error), 2000)
+            _log.error("the configuration stays as it was: {why}", why=why)
+        except CancelledError:
+            return
+        self._layers.keepOnly(self._assignments.values())
+        self._manager.tell("READY=1")
+
+    async def _change(self, plan: Plan) -> None:
+        changes.checkPossible(self._plan, plan, self._chosenNodeID)
+        old, new = self._assignments, self._judge(plan)
+        # What has not changed stays with the CLA that it has.
+        new |= {label: one for label, one in old.items() if one == new.get(label)}
+        listeners, nodeID = self._listenersOf(plan, new), _configuredNodeID(plan.settings)
+        kept = [listener.label for listener in self._wanted() if listener in listeners]
+        await checkHost(self._reactor, _listeningAddresses(plan), self._spool.root, kept)
+
+        def adopt() -> None:
+            self._spool.addOutboxes(plan.peers)
+            self._agent.replan(plan)
+            changes.log(self._plan, plan)
+            self._plan, self._assignments, self._configuredNodeID = plan, new, nodeID
+            self._arrivals.configure(plan.settings)
+            for outdated in (one for label, one in old.items() if one != new.get(label)):
+                for session in outdated.sessions():
+                    session.terminate()
+            self._dial()
+
+        await self._listeners.change(listeners, adopt)
+
+    # Stopping
+
+    async def _stop(self) -> None:
+        _log.info("stopping; running transfers may finish")
+        self._manager.tell("STOPPING=1")
+        if self._reloading:
+            self._reloading.cancel()
+        if getattr(self._reactor, "running", False):
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, lambda *_: self._reactor.callFromThread(self._hurry))
+        await self._layers.stop()
+        await self._listeners.close()
+        # Somebody may have removed the socket's file already.
+        await maybeDeferred(self._statusPort.stopListening).addErrback(lambda _: None)
+        await self._agent.stop()
+        await self._arrivals.stop()
+        self._spool.close()
+
+    def _hurry(self) -> None:
+        _log.info("told to stop again: breaking off what still runs")
+        for session in self._layers.sessions:
+            session.abort()
+
+    # Telling
+
+    def _trouble(self) -> str | None:
+        if not self.running:
+            return "stopping"
+        outside = self._agent.describe()
+        return f"{outside['name']} is away" if outside and not outside["attached"] else None
 
     def _status(self) -> dict[str, Any]:
-        sessions, now = self._sessions(), self._reactor.seconds()
         doing = status.describe(
-            self._plan, self._agent, self._addresses, self._dialled, sessions, now
+            self._plan,
+            self._agent,
+            self._listeners.addresses,
+            self._peers.get,
+            self._layers.sessions,
+            self._reactor.seconds(),
         )
-        return {"pid": os.getpid(), "spool": str(self._spool.root), **doing}
+        return {
+            "pid": os.getpid(),
+            "spool": str(self._spool.root),
+            "node_id": self.nodeID,
+            "on_arrival": self._arrivals.describe(),
+            **doing,
+        }
+
+
+def _configuredNodeID(settings: Settings) -> str | None:
+    if settings.nodeID or not settings.cert or settings.tlsMode == "off":
+        return settings.nodeID
+    key = settings.key or settings.cert
+    ours, _, _ = readIdentity(settings.cert, key, settings.keyPassphraseFile)
+    return next(iter(Claims.of(ours).nodeIDs()), None)
+
+
+def _listeningAddresses(plan: Plan) -> dict[str, str]:
+    addresses = {one.label: one.address for one in plan.listeners} | {
+        _METRICS: plan.settings.metrics
+    }
+    return {label: address for label, address in addresses.items() if address}
+
+
+def _isFile(address: str) -> bool:
+    return address.removeprefix(PROXY_PREFIX).startswith("unix:")

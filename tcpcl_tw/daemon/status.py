@@ -17,7 +17,7 @@ def describe(
     plan: Plan,
     agent: IDaemonAgent,
     addresses: Mapping[str, str],
-    dialled: Mapping[str, ICLAPeer],
+    dialled: Callable[[str], ICLAPeer | None],
     sessions: Iterable[ICLASession],
     now: float,
 ) -> dict[str, Any]:
@@ -25,6 +25,7 @@ def describe(
     connected = agent.connectedPeers()
     return {
         "agent": agent.describe(),
+        **agent.describeSpool(),
         "listeners": [
             {"label": c.label, "address": addresses.get(c.label), "cla": c.settings.cla}
             for c in plan.listeners
@@ -36,7 +37,8 @@ def describe(
                 "cla": contact.settings.cla,
                 "connected": name in connected,
                 "queue": agent.describeQueue(name),
-                **_dialling(dialled.get(name), now),
+                **agent.describePeer(name),
+                **_dialling(dialled(name), now),
             }
             for name, contact in plan.peers.items()
         ],

@@ -1,60 +1,36 @@
-"""The options of `twistd tcpcl`, and the service that they make."""
+"""`twistd tcpcl`: its options, and the service that they make."""
 
+import os
+import signal
 import sys
-from collections.abc import Sequence
-from pathlib import Path
-from typing import NoReturn
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
 
+from twisted.application.service import Service
+from twisted.logger import ILogObserver, Logger
 from twisted.python import usage
 
-from ..agents.plan import Plan
 from ..common.text import printable
 from ..errors import CLAError
-from ..settings.config import Config, readConfig
-from ..settings.flags import Parser, givenSettings
-from ..settings.table import TABLE, Place, User
+from ..settings.flags import Parser
+from .check import check
+from .hangup import onHangup
+from .log import LogWriter, MovableLogFile, Output, StandardOutput
+from .options import DESCRIPTION, PlanSource, addFlags, examples
+from .process import raiseDescriptorLimit, tuneCollector
 from .service import Daemon
 
-_EXAMPLES = """\
-An ADDRESS is host, host:port, [IPv6]:port or a Twisted endpoint such as unix:/path.
-Most settings can also follow a listener or a peer, as ,key=value.
-
-examples:
-  twistd -n tcpcl
-  twistd -n tcpcl --node-id ipn:1.0 --spool /var/spool/tcpcl --peer rover=rover.example
-  twistd -n tcpcl --cert base.crt --key base.key --ca ca.crt \\
-      --listen 0.0.0.0:4556 --peer rover,expect=ipn:2.0
-  twistd -n tcpcl --config node.toml --check
-"""
+_log = Logger("tcpcl")
 
 
 def _parser() -> Parser:
     parser = Parser(
         prog="twistd tcpcl",
         usage="twistd [-n] tcpcl [options]",
-        description="Carry bundles between a spool and DTN peers.",
-        epilog=_EXAMPLES,
+        description=DESCRIPTION,
+        epilog=examples("twistd -n tcpcl"),
     )
-    parser.add_argument("--config", type=Path, metavar="FILE", help="A TOML file; flags win.")
-    parser.add_argument("--check", action="store_true", help="Check the configuration and exit.")
-    listening = parser.add_mutually_exclusive_group()
-    listening.add_argument(
-        "--listen",
-        action="append",
-        metavar="ADDRESS[,key=value...]",
-        help="Accept sessions here. Repeats. Default: 127.0.0.1:4556.",
-    )
-    listening.add_argument(
-        "--no-listen", dest="listen", action="store_const", const=[], help="Only dial."
-    )
-    parser.add_argument(
-        "--peer",
-        action="append",
-        default=[],
-        metavar="NAME[=ADDRESS][,key=value...]",
-        help="A node with an outbox of this name, dialled if it has an address. Repeats.",
-    )
-    parser.addSettings(s for s in TABLE.values() if s.user & User.OPERATOR and s.place & Place.NODE)
+    addFlags(parser)
     return parser
 
 
@@ -64,12 +40,12 @@ class Options(usage.Options):
     def parseOptions(self, options: Sequence[str] | None = None) -> None:
         try:
             flags = _parser().parse_args(options)
-            config = readConfig(flags.config) if flags.config else Config()
-            config.applyFlags(givenSettings(flags), flags.listen, flags.peer)
-            self["plan"] = Plan(config)
-            if flags.check:
+            self["source"] = PlanSource(flags)
+            self["plan"] = self["source"].plan()
+            if flags.check or flags.show_settings:
                 # Any later, twistd would object to the PID file of a daemon that is running.
-                _check(self["plan"])
+                check(self["plan"], flags.show_settings)
+                sys.exit(0)
         except CLAError as error:
             _exit(error)
 
@@ -77,25 +53,62 @@ class Options(usage.Options):
         return _parser().format_help()
 
 
+class _UnderTwistd(Daemon):
+    def __init__(self, reactor: Any, options: Options) -> None:
+        super().__init__(reactor, options["plan"])
+        self._source = options["source"]
+        self._twistd: Mapping[str, Any] = options.parent or {}
+        self.prepare()
+        # twistd is about to take standard error, and starting can still fail after that.
+        self._terminal = sys.stderr and open(os.dup(2), "w", errors="backslashreplace")  # noqa: SIM115
+
+    def setServiceParent(self, parent: Any) -> None:
+        """twistd logs to the observer of the application, if that has one."""
+        Service.setServiceParent(self, parent)
+        if output := self._logOutput():
+            parent.setComponent(ILogObserver, LogWriter(self._reactor, output))
+
+    def startService(self) -> None:
+        try:
+            super().startService()
+        except CLAError as error:
+            _log.error("{error}", error=error)
+            print(_line(error), file=self._terminal, flush=True)
+            # After a SystemExit, twistd's parent process would wait for ever to hear from us.
+            sys.excepthook = lambda *_: None
+            raise
+        if self._terminal:
+            self._terminal.close()
+        tuneCollector()
+        onHangup(lambda: self._reactor.callFromThread(self.reload, self._source.reread))
+
+    def _logOutput(self) -> Output | None:
+        """Where twistd would write its log, if that is a plain file or standard output."""
+        twistd = self._twistd
+        if "logfile" not in twistd or twistd["syslog"] or twistd["logger"]:
+            return None
+        path = twistd["logfile"] or ("-" if twistd["nodaemon"] else "twistd.log")
+        if path == "-":
+            return StandardOutput() if twistd["nodaemon"] else None
+        file = MovableLogFile(path)
+        signal.signal(signal.SIGUSR1, lambda *_: self._reactor.callFromThread(file.rotate))
+        return file
+
+
 def makeService(options: Options) -> Daemon:
     from twisted.internet import reactor
 
+    raiseDescriptorLimit()
     try:
-        daemon = Daemon(reactor, options["plan"])
-        daemon.prepare()
+        return _UnderTwistd(reactor, options)
     except CLAError as error:
         _exit(error)
-    return daemon
 
 
-def _check(plan: Plan) -> NoReturn:
-    from twisted.internet import reactor
-
-    Daemon(reactor, plan, checkOnly=True)
-    print("The configuration is valid.")
-    sys.exit(0)
+def _line(error: CLAError) -> str:
+    return f"tcpcl: {printable(str(error), 2000)}"
 
 
 def _exit(error: CLAError) -> NoReturn:
     # A UsageError would bury the cause under twistd's whole help.
-    sys.exit(f"tcpcl: {printable(str(error), 2000)}")
+    sys.exit(_line(error))

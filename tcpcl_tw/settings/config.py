@@ -8,6 +8,7 @@ from typing import Any
 
 from ..common.text import decodeText, describeError
 from ..errors import ConfigurationError
+from .forms import command
 from .table import TABLE, User, unknown
 
 SETTINGS = [name for name, setting in TABLE.items() if setting.user & User.OPERATOR]
@@ -31,15 +32,20 @@ class Config:
     peers: dict[str, Entry] = field(default_factory=dict)
 
     def applyFlags(
-        self, settings: dict[str, Any], listeners: list[str] | None, peers: list[str]
+        self, settings: dict[str, Any], listeners: list[str] | None, peers: list[str], folder: Path
     ) -> None:
         """Flags win: `--listen` replaces the file's listeners, and `--peer` amends its namesake."""
-        self.settings |= settings
+
+        def split(text: str) -> tuple[str, dict[str, Any]]:
+            head, overrides = _splitOverrides(text)
+            return head, _anchored(overrides, folder, sockets=False)
+
+        self.settings |= _anchored(settings, folder, sockets=False)
         if listeners is not None:
-            self.listeners = [Entry(*_splitOverrides(text)) for text in listeners]
+            self.listeners = [Entry(*split(text)) for text in listeners]
         seen = set()
         for text in peers:
-            head, overrides = _splitOverrides(text)
+            head, overrides = split(text)
             name, _, address = map(str.strip, head.partition("="))
             if name in seen:
                 raise ConfigurationError(f"peer {name} is given twice")
@@ -116,20 +122,32 @@ def _entry(table: object, title: str, folder: Path) -> Entry:
     return Entry(settings.pop("address", None), settings)
 
 
-def _anchored(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Paths are relative to the file."""
+def _anchored(settings: dict[str, Any], folder: Path, sockets: bool = True) -> dict[str, Any]:
+    """Paths are relative to the folder."""
 
     def anchor(form: str, value: object) -> object:
+        if form == "COMMAND":
+            return _anchoredCommand(value, folder)
         if isinstance(value, list):
             return [anchor(form, one) for one in value]
         if not isinstance(value, str) or not value:
             return value
         if form in _PATH_FORMS and not value.startswith("~"):
             return str(folder / value)
-        if form == "ADDRESS" and (socket := _RELATIVE_SOCKET.fullmatch(value)):
+        if sockets and form == "ADDRESS" and (socket := _RELATIVE_SOCKET.fullmatch(value)):
             escaped = re.sub(r"([\\:=])", r"\\\1", str(folder))
             return f"{socket[1]}{escaped}/{socket[2]}"
         return value
 
     forms = {name: setting.form for name, setting in TABLE.items()} | {"address": "ADDRESS"}
     return {name: anchor(forms.get(name, ""), value) for name, value in settings.items()}
+
+
+def _anchoredCommand(value: object, folder: Path) -> object:
+    """A program without a slash in its name is looked for on PATH."""
+    try:
+        program, *arguments = command(value)
+    except ValueError:
+        # It is reported when the settings are judged.
+        return value
+    return [str(folder / program) if "/" in program else program, *arguments]

@@ -2,11 +2,21 @@
 
 import argparse
 from collections.abc import Iterable
-from importlib.metadata import version
 from typing import Any, NoReturn
 
 from ..errors import ConfigurationError
-from .table import TABLE, Setting, unknown
+from .table import HEADINGS, TABLE, Setting, unknown
+
+_COMMON = "node-id expect cert key ca dialect spool agent on-arrival metrics".split()  # noqa: SIM905
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        # Reading the metadata is slow, so it waits until somebody asks.
+        from importlib.metadata import version
+
+        print(f"tcpcl-tw {version('tcpcl-tw')}")
+        parser.exit()
 
 
 class Parser(argparse.ArgumentParser):
@@ -15,23 +25,17 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **arguments: Any) -> None:
         formatter = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=formatter, **arguments)
-        self.add_argument("--version", action="version", version=f"tcpcl-tw {version('tcpcl-tw')}")
+        self.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
 
     def addSettings(self, settings: Iterable[Setting]) -> None:
-        group = self.add_argument_group("settings")
-        for setting in settings:
-            default = f" Default: {setting.default}." if setting.default else ""
-            how: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
-            if setting.form:
-                form = setting.form.removesuffix("...")
-                how = {"action": "append" if setting.repeats else "store", "metavar": form}
-            group.add_argument(
-                f"--{setting.name}",
-                dest=setting.name,
-                default=argparse.SUPPRESS,
-                help=setting.help + " Repeats." * setting.repeats + default,
-                **how,
-            )
+        """Help shows the common ones first, and the rest in the groups of the reference."""
+        wanted = {setting.name for setting in settings}
+        common = group = self.add_argument_group("Common settings")
+        for name, setting in TABLE.items():
+            if name in HEADINGS:
+                group = self.add_argument_group(HEADINGS[name])
+            if name in wanted:
+                _addSetting(common if name in _COMMON else group, setting)
 
     def parse_known_args(self, *arguments: Any, **keywords: Any) -> Any:
         parsed, strange = super().parse_known_args(*arguments, **keywords)
@@ -47,6 +51,21 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise ConfigurationError(f"{message} (see {self.prog} --help)")
+
+
+def _addSetting(group: Any, setting: Setting) -> None:
+    default = f" Default: {setting.default}." if setting.default else ""
+    how: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+    if setting.form:
+        form = setting.form.removesuffix("...")
+        how = {"action": "append" if setting.repeats else "store", "metavar": form}
+    group.add_argument(
+        f"--{setting.name}",
+        dest=setting.name,
+        default=argparse.SUPPRESS,
+        help=setting.help + " Repeats." * setting.repeats + default,
+        **how,
+    )
 
 
 def givenSettings(parsed: argparse.Namespace) -> dict[str, Any]:

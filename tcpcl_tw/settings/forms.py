@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from pathlib import Path
@@ -125,6 +126,14 @@ def path(value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
         raise ValueError("it must be a path")
     return Path(os.path.expanduser(value)).absolute()
+
+
+def command(value: object) -> tuple[str, ...]:
+    """A line that is split into words as a shell would, or a list of the words."""
+    words = value if isinstance(value, list | tuple) else shlex.split(text(value))
+    if not words or not words[0] or not all(isinstance(w, str) and "\0" not in w for w in words):
+        raise ValueError("it must be a program, with any arguments")
+    return os.path.expanduser(words[0]), *words[1:]
 
 
 def several(parse: Callable[[object], T]) -> Callable[[object], tuple[T, ...]]:

@@ -195,7 +195,7 @@ class Settings:
         "For running transfers to finish once a session is ending, as after SIGTERM.")
     closeTimeout: float = _row(
         "close-timeout", q.deadline, "5s", "TIME",
-        "For the answer to our goodbye, and again for the connection to close.")
+        "For the answer to our SESS_TERM or SHUTDOWN, and again for the connection to close.")
     redialMin: float = _row(
         "redial-min", q.deadline, "1s", "TIME", "The first back-off.", Place.OUTBOUND)
     redialMax: float = _row(
@@ -302,9 +302,16 @@ class Settings:
         "via-spool", q.switch, "false", "",
         "Take the agent's bundles for a peer into that peer's outbox, and send them from there.",
         Place.OUTBOUND, User.OPERATOR)
+    onArrival: tuple[str, ...] | None = _row(
+        "on-arrival", q.command, None, "COMMAND",
+        "Run this for each new file in the inbox, with the file's path as its last argument. No "
+        "shell is used.", Place.NODE, User.OPERATOR)
+    onArrivalJobs: int = _row(
+        "on-arrival-jobs", q.count, "4", "N",
+        "How many commands of on-arrival may run at once.", Place.NODE, User.OPERATOR)
     metrics: str | None = _row(
         "metrics", q.text, None, "ADDRESS",
-        "Serve Prometheus metrics here.", Place.NODE, User.OPERATOR)
+        "Serve Prometheus metrics and a health check here.", Place.NODE, User.OPERATOR)
 
     label: str | None = _row(
         "label", q.text, None, "TEXT",
@@ -351,6 +358,15 @@ TABLE: dict[str, Setting] = {
     row.metadata["setting"].name: row.metadata["setting"] for row in fields(Settings)
 }
 ATTRIBUTES = dict(zip(TABLE, (row.name for row in fields(Settings)), strict=True))
+HEADINGS = {
+    "node-id": "Sessions",
+    "cert": "TLS",
+    "connect-timeout": "Links",
+    "max-sessions": "Limits",
+    "spool": "For the daemon only",
+    "label": "For programs only",
+}
+"""The groups of the reference and of `--help`, each by its first setting."""
 
 
 def lookUp(name: str, place: Place, user: User) -> Setting:

@@ -1,19 +1,11 @@
 """Writes the reference of docs/settings.md. Run it as: python -m tests.operating.reference"""
 
-from tcpcl_tw.settings.table import TABLE, Place, User
+from tcpcl_tw.settings.table import HEADINGS, TABLE, Place, User
 
 from ..support.processes import ROOT
 
 PAGE = ROOT / "docs/settings.md"
 _MARK = "-->\n"
-_HEADINGS = {
-    "node-id": "Sessions",
-    "cert": "TLS",
-    "connect-timeout": "Links",
-    "max-sessions": "Limits",
-    "spool": "For the daemon only",
-    "label": "For programs only",
-}
 _HEAD = "| Setting | Form | Default | Set on | Meaning |\n|---|---|---|---|---|\n"
 
 
@@ -22,7 +14,7 @@ def currentPage():
     text = PAGE.read_text().partition(_MARK)[0] + _MARK
     audience = User.BOTH
     for name, setting in TABLE.items():
-        if heading := _HEADINGS.get(name):
+        if heading := HEADINGS.get(name):
             text += f"\n### {heading}\n\n{_HEAD}"
             audience = setting.user
         assert setting.user is audience, f"{name} stands under the wrong heading"

@@ -1,12 +1,24 @@
 """What tcpcl-tw adds to Twisted: the `twistd tcpcl` service and three convergence layers."""
 
+from typing import Any
+
 from twisted.application.service import ServiceMaker
 
 from tcpcl_tw.cla.service import CLAPlugin
+from tcpcl_tw.daemon.hangup import holdHangups
 from tcpcl_tw.wire.mtcp import MTCP
 from tcpcl_tw.wire.stcp import STCP
 
-daemon = ServiceMaker(
+
+class _DaemonMaker(ServiceMaker):
+    @property
+    def options(self) -> Any:
+        """twistd asks for these once it knows that it is to run us, and before it loads us."""
+        holdHangups()
+        return super().options
+
+
+daemon = _DaemonMaker(  # type: ignore[no-untyped-call]
     "TCPCL node", "tcpcl_tw.daemon.tap", "Carry DTN bundles between a spool and peers.", "tcpcl"
 )
 tcpcl = CLAPlugin("tcpcl")

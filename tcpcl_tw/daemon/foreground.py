@@ -1,0 +1,35 @@
+"""`tcpcl daemon`: the daemon as a plain process, with its log on standard output."""
+
+import signal
+from typing import Any
+
+import twisted.internet.reactor
+from twisted.logger import Logger, globalLogBeginner
+
+from .hangup import onHangup
+from .log import LogWriter, StandardOutput
+from .options import PlanSource
+from .process import raiseDescriptorLimit, tuneCollector
+from .service import Daemon
+
+_log = Logger("tcpcl")
+
+
+def run(source: PlanSource) -> None:
+    """Until SIGTERM or SIGINT. Raises `CLAError` if the daemon cannot start."""
+    reactor: Any = twisted.internet.reactor
+    raiseDescriptorLimit()
+    daemon = Daemon(reactor, source.plan())
+    daemon.prepare()
+    globalLogBeginner.beginLoggingTo(
+        [LogWriter(reactor, StandardOutput())], redirectStandardIO=False
+    )
+    # The reactor takes these over only once it runs, which is just after we say that we are ready.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: reactor.callFromThread(reactor.stop))
+    daemon.startService()
+    reactor.addSystemEventTrigger("before", "shutdown", daemon.stopService)
+    tuneCollector()
+    onHangup(lambda: reactor.callFromThread(daemon.reload, source.reread))
+    reactor.run()
+    _log.info("stopped")

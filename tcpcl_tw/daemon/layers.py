@@ -1,0 +1,121 @@
+"""Builds the CLAs that a plan needs, and says what each listener and peer is given."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
+from twisted.logger import Logger
+
+from ..agents.interface import IDaemonAgent
+from ..agents.plan import Contact, Plan, blame
+from ..cla.service import findPlugin
+from ..errors import ConfigurationError
+from ..interfaces import ICLA, ICLASession
+from ..settings.table import ATTRIBUTES, TABLE, Place, User
+
+_log = Logger("tcpcl")
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A listener or a peer as its CLA gets it. Two are equal if their sessions would be alike."""
+
+    label: str
+    address: str
+    effective: dict[str, Any]
+    cla: ICLA = field(compare=False)
+    overrides: dict[str, Any] = field(compare=False)
+
+    def sessions(self) -> list[ICLASession]:
+        return [session for session in self.cla.sessions if session.label == self.label]
+
+
+@dataclass(frozen=True)
+class _Layer:
+    name: str
+    settings: dict[str, Any]
+    cla: ICLA
+
+
+class Layers:
+    """A CLA's settings are fixed when it is built. When a reload changes those of the node, the
+    listeners and peers that this affects move to a new CLA, and the others stay where they are.
+    """
+
+    def __init__(self, reactor: Any, agent: IDaemonAgent) -> None:
+        self._reactor = reactor
+        self._agent = agent
+        self._layers: list[_Layer] = []
+
+    @property
+    def clas(self) -> list[ICLA]:
+        return [layer.cla for layer in self._layers]
+
+    @property
+    def sessions(self) -> list[ICLASession]:
+        return [session for layer in self._layers for session in layer.cla.sessions]
+
+    def assign(
+        self, plan: Plan, nodeID: str | None, limits: dict[str, int]
+    ) -> Iterator[tuple[Contact, Assignment]]:
+        """`nodeID` is for those that have none otherwise. Raises `ConfigurationError`."""
+        for contact in plan.contacts.values():
+            if contact.address:
+                imposed = self._agent.overrides(contact)
+                # A contact with a certificate takes its Node ID from that.
+                if nodeID and not (contact.settings.nodeID or contact.settings.cert):
+                    imposed = {"node-id": nodeID} | imposed
+                cla = self._cla(contact, plan.shared | limits)
+                effective, overrides = _effective(contact) | imposed, contact.overrides | imposed
+                yield contact, Assignment(contact.label, contact.address, effective, cla, overrides)
+
+    def start(self) -> None:
+        for cla in self.clas:
+            if not cla.running:
+                cla.startService()
+
+    def stop(self) -> Deferred[Any]:
+        return DeferredList([maybeDeferred(cla.stopService) for cla in self.clas])
+
+    def keepOnly(self, assignments: Iterable[Assignment]) -> None:
+        """A CLA whose last sessions are still ending goes at the next call."""
+        used = [assignment.cla for assignment in assignments]
+        for layer in list(self._layers):
+            if layer.cla not in used and not layer.cla.sessions:
+                self._layers.remove(layer)
+                layer.cla.stopService()
+
+    def reloadCertificates(self, assignments: Iterable[Assignment]) -> None:
+        used = [assignment.cla for assignment in assignments]
+        for layer in (layer for layer in self._layers if layer.cla in used):
+            try:
+                layer.cla.reload()
+            except ConfigurationError as error:
+                _log.error("cla {name}: reload failed: {error}", name=layer.name, error=error)
+            else:
+                _log.info(
+                    "cla {name}: reloaded certificates, keys and revocation lists", name=layer.name
+                )
+
+    def _cla(self, contact: Contact, settings: dict[str, Any]) -> ICLA:
+        name = contact.settings.cla
+        for layer in self._layers:
+            if (layer.name, layer.settings) == (name, settings):
+                return layer.cla
+        with blame(contact.label):
+            plugin = findPlugin(name)
+        cla = plugin.buildCLA(self._reactor, self._agent, settings)
+        self._layers.append(_Layer(name, settings, cla))
+        return cla
+
+
+def _effective(contact: Contact) -> dict[str, Any]:
+    """The agent's own settings are left out, since it applies them to running sessions."""
+    place = Place.PEER if contact.name else Place.LISTENER
+    ours = {
+        name: getattr(contact.settings, ATTRIBUTES[name])
+        for name, setting in TABLE.items()
+        if setting.place & place and (setting.user & User.PROGRAM or name == "cla")
+    }
+    return ours | {name: value for name, value in contact.overrides.items() if name not in TABLE}

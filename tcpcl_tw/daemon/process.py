@@ -1,0 +1,40 @@
+"""What the daemon may do because it owns its process, and the plugin may not."""
+
+import gc
+import os
+import resource
+import socket
+from contextlib import suppress
+
+_ALLOCATIONS_PER_COLLECTION = 20_000
+
+
+def raiseDescriptorLimit() -> None:
+    with suppress(ValueError, OSError):
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def tuneCollector() -> None:
+    """Thousands of bundles are in flight at once, and each is freed by counting references.
+
+    With Python's threshold, the cycle collector walks them again and again and finds nothing. What
+    was loaded at the start stays for good, so it need never be walked.
+    """
+    gc.freeze()
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+
+
+class ServiceManager:
+    """Tells systemd how the daemon is doing, as sd_notify(3) describes. Silent without systemd."""
+
+    def __init__(self) -> None:
+        # The commands of on-arrival must not speak for us.
+        self._address = os.environ.pop("NOTIFY_SOCKET", "")
+
+    def tell(self, *lines: str) -> None:
+        if self._address:
+            abstract = self._address.startswith("@")
+            address = "\0" + self._address[1:] if abstract else self._address
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+                manager.sendto("\n".join(lines).encode(), socket.MSG_DONTWAIT, address)
