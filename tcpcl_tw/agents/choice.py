@@ -6,11 +6,11 @@ from ..errors import ConfigurationError
 from ..spool.layout import Spool
 from .interface import IDaemonAgent
 from .plan import Plan
-from .spooled import SpoolOnly
+from .spool.agent import SpoolAgent
 
 
 def buildAgent(reactor: Any, plan: Plan, spool: Spool) -> IDaemonAgent:
     """Raises `ConfigurationError`."""
     if plan.settings.agent.address:
         raise ConfigurationError(f"agent {plan.settings.agent.name} is not supported")
-    return SpoolOnly(reactor, plan, spool)
+    return SpoolAgent(reactor, plan, spool)

@@ -16,7 +16,7 @@ class Route:
     """The peer whose outbox a session may send."""
     forward: str | None
     """The peer whose outbox takes what a session receives; else the inbox does."""
-    waitsForRoom: bool
+    whenFull: str
     complaint: str | None = None
     """Why a caller that seems to be a peer does not get that peer's outbox."""
 
@@ -25,21 +25,22 @@ def route(plan: Plan, session: ICLASession) -> Route:
     contact = plan.contacts.get(session.label)
     if contact is None:
         # A reload has removed its listener or peer. What it still brings goes to the inbox.
-        return Route(None, None, waitsForRoom=True)
+        return Route(None, None, "wait")
     forward = contact.settings.forward
-    waits = contact.settings.whenFull == "wait" or not session.parameters.refusal
+    whenFull = contact.settings.whenFull
     if contact.name:
-        return Route(contact.name, forward, waits)
+        return Route(contact.name, forward, whenFull)
     nodeID = session.peer.authenticatedNodeID or session.peer.claimedNodeID
     peer = plan.peers.get(contact.settings.collect or "") or plan.peerExpecting(nodeID)
     if peer is None:
-        return Route(None, forward, waits)
+        return Route(None, forward, whenFull)
     if forward == peer.name:
         forward = None
     if why := _wrongCaller(contact, peer, session) or _unmetDemand(contact, peer, session):
-        return Route(None, forward, waits, f"not sending outbox/{peer.name}, since {why}")
-    waits = waits or peer.settings.whenFull == "wait"
-    return Route(peer.name, peer.settings.forward or forward, waits)
+        return Route(None, forward, whenFull, f"not sending outbox/{peer.name}, since {why}")
+    if whenFull == "auto" or peer.settings.whenFull == "wait":
+        whenFull = peer.settings.whenFull
+    return Route(peer.name, peer.settings.forward or forward, whenFull)
 
 
 def _wrongCaller(listener: Contact, peer: Contact, session: ICLASession) -> str | None:

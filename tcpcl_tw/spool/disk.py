@@ -1,29 +1,35 @@
 """Runs disk work in threads, so that it never stalls the reactor."""
 
 from collections.abc import Callable, Sequence
+from math import inf
 from typing import Any, Generic, TypeVar
 
 from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.interfaces import IDelayedCall
 from twisted.internet.threads import deferToThreadPool
 from twisted.python.failure import Failure
 from twisted.python.threadpool import ThreadPool
 
+from ..common.clock import monotonicClock
 from ..common.waiting import Waiters
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _THREADS = 8
-_LARGEST_GROUP = 256
+_RETRY_SECONDS = 0.5
+_ROUNDING = 1e-6
 
 
 class Disk:
     def __init__(self, reactor: Any) -> None:
-        self.clock = reactor
+        self.reactor = reactor
+        self.clock = monotonicClock(reactor)
         self.stopping = False
         self._pool = ThreadPool(0, _THREADS, "spool")
         self._jobs: set[Deferred[None]] = set()
         self._retries: Waiters[None] = Waiters()
+        self._nextRetry = Timer(self, lambda: self._retries.fire(None))
 
     def start(self) -> None:
         self._pool.start()
@@ -31,28 +37,55 @@ class Disk:
     async def stop(self) -> None:
         """Let running work finish, and the work that it leads to."""
         self.stopping = True
-        self.retry()
+        self._retries.fire(None)
         while self._jobs:
             await DeferredList(list(self._jobs))
         self._pool.stop()
 
     def run(self, work: Callable[..., R], *arguments: Any) -> Deferred[R]:
         result: Deferred[R] = Deferred()
-        job = deferToThreadPool(self.clock, self._pool, work, *arguments).chainDeferred(result)
+        job = deferToThreadPool(self.reactor, self._pool, work, *arguments).chainDeferred(result)
         self._jobs.add(job)
         job.addBoth(lambda _: self._jobs.discard(job))
         return result
 
     def whenWorthRetrying(self) -> Deferred[None]:
+        """All that failed for want of room get another go together, in the order of failing."""
+        self._nextRetry.within(_RETRY_SECONDS)
         return self._retries.wait()
 
-    def retry(self) -> None:
-        """Give all that failed for want of room another go, in the order of their failing."""
-        self._retries.fire(None)
+
+class Timer:
+    """Calls once, at the earliest of the times that were asked for, unless the disk has stopped."""
+
+    def __init__(self, disk: Disk, action: Callable[[], object]) -> None:
+        self._disk = disk
+        self._action = action
+        self._call: IDelayedCall | None = None
+        self._due = inf
+
+    def within(self, seconds: float) -> None:
+        self.by(self._disk.clock.seconds() + seconds)
+
+    def by(self, when: float) -> None:
+        if when < self._due:
+            self.cancel()
+            clock, self._due = self._disk.clock, when
+            self._call = clock.callLater(max(when - clock.seconds(), 0) + _ROUNDING, self._fire)
+
+    def cancel(self) -> None:
+        if self._call:
+            self._call.cancel()
+        self._call, self._due = None, inf
+
+    def _fire(self) -> None:
+        self._call, self._due = None, inf
+        if not self._disk.stopping:
+            self._action()
 
 
-class Grouper(Generic[T, R]):
-    """Does like jobs together: all that came in while the last group was being done.
+class Batcher(Generic[T, R]):
+    """Does like jobs together: those that came in while the last batch was being done.
 
     `work` runs in a thread and gives an outcome for each job. `done` gets both.
     """
@@ -62,28 +95,30 @@ class Grouper(Generic[T, R]):
         disk: Disk,
         work: Callable[[list[T]], Sequence[R]],
         done: Callable[[T, R | BaseException], None],
+        largest: int = 1024,
     ) -> None:
         self._disk = disk
         self._work = work
         self._done = done
+        self._largest = largest
         self._waiting: list[T] = []
-        self.idle = True
+        self._idle = True
 
     def add(self, job: T) -> None:
         self._waiting.append(job)
-        if self.idle:
+        if self._idle:
             self._next()
 
     def _next(self) -> None:
-        group = self._waiting[:_LARGEST_GROUP]
-        del self._waiting[:_LARGEST_GROUP]
-        self.idle = not group
-        if group:
-            self._disk.run(self._work, group).addBoth(self._finished, group)
+        batch = self._waiting[: self._largest]
+        del self._waiting[: self._largest]
+        self._idle = not batch
+        if batch:
+            self._disk.run(self._work, batch).addBoth(self._finished, batch)
 
-    def _finished(self, outcomes: Sequence[R] | Failure, group: list[T]) -> None:
+    def _finished(self, outcomes: Sequence[R] | Failure, batch: list[T]) -> None:
         self._next()
-        for n, job in enumerate(group):
+        for n, job in enumerate(batch):
             if isinstance(outcomes, Failure):
                 assert outcomes.value is not None
                 self._done(job, outcomes.value)

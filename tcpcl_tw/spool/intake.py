@@ -1,74 +1,47 @@
 """Where received bundles go: the inbox, or the outbox of the peer that they are forwarded to."""
 
-import secrets
-import time
+from collections import OrderedDict
 from collections.abc import Callable
-from itertools import count
 from pathlib import Path
-from urllib.parse import quote
 
-from twisted.internet.defer import Deferred
-
-from ..values import PeerInfo
-from .disk import Disk, Grouper
+from .arrivals import Arrivals
+from .disk import Disk
 from .layout import Spool
+from .outbox import Outbox
 from .quota import Quota
-from .store import Commit, PartialFile, commit
-
-_LONGEST_SENDER = 100
+from .watch import Watcher
 
 
 class Intake:
-    """One folder that takes arrivals. `onStored` hears the name and size of each."""
-
-    _serials = count()
-
     def __init__(
-        self,
-        disk: Disk,
-        spool: Spool,
-        folder: Path,
-        quota: int,
-        onStored: Callable[[str, int], None] | None = None,
+        self, disk: Disk, watcher: Watcher, spool: Spool, arrivals: Arrivals, peer: str
     ) -> None:
+        """`peer` is "" for the inbox."""
         self.disk = disk
-        self.where = str(folder.relative_to(spool.root))
-        self.quota = Quota(disk, folder, quota)
-        self.onStored = onStored
+        self.arrivals = arrivals
+        self.peer = peer
+        self.folder: Path = spool.outbox(peer) if peer else spool.inbox
+        self.where = str(self.folder.relative_to(spool.root))
+        self.quota = Quota(disk, watcher, self.folder, lambda: arrivals.partials.octets[peer])
+        self.outbox: Outbox | None = None
+        """What sends the folder's files on, and is told of each that we store."""
         self.stranded = 0
         """The memory held by bundles that wait for room and have outlived their sessions."""
-        self._partial = spool.partial
-        self._folder = folder
-        self._commits = Grouper(disk, commit, _settle)
-        # This keeps names apart even if the clock is set back between two runs.
-        self._run = secrets.token_hex(2)
-        self._lastStamp = 0
+        self.onStored: Callable[[Path], None] | None = None
+        """Hears of each new file, in the order of their names."""
+        self._untold: OrderedDict[int, str | None] = OrderedDict()
 
-    def newFile(self) -> PartialFile:
-        return PartialFile(f"{self._partial}/{next(self._serials)}")
+    def newStamp(self) -> int:
+        """For the name of a bundle that is whole. `settle` must follow."""
+        stamp = self.arrivals.names.newStamp()
+        if self.onStored:
+            self._untold[stamp] = None
+        return stamp
 
-    def newName(self, sender: str) -> str:
-        self._lastStamp = max(int(self.disk.clock.seconds() * 10**6), self._lastStamp + 1)
-        seconds, fraction = divmod(self._lastStamp, 10**6)
-        stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(seconds))
-        return f"{stamp}.{fraction:06}Z-{self._run}-{sender}.bundle"
-
-    def commit(self, file: PartialFile, chunks: list[bytes] | None, name: str) -> Deferred[None]:
-        job = Commit(file, chunks, self._folder, name)
-        self._commits.add(job)
-        return job.done
-
-
-def senderInNames(peer: PeerInfo) -> str:
-    """Only letters, digits and `%-._~`, and never a claim passed off as a proof."""
-    if nodeID := peer.authenticatedNodeID or peer.claimedNodeID:
-        kind = "from" if peer.authenticatedNodeID else "claims"
-        return f"{kind}-{quote(nodeID, safe='')[:_LONGEST_SENDER]}"
-    return "anonymous"
-
-
-def _settle(job: Commit, error: BaseException | None) -> None:
-    if error is None:
-        job.done.callback(None)
-    else:
-        job.done.errback(error)
+    def settle(self, stamp: int, name: str) -> None:
+        """The bundle was stored under this name or, if that is empty, will not be."""
+        if stamp in self._untold:
+            self._untold[stamp] = name
+        while self._untold and next(iter(self._untold.values())) is not None:
+            if (first := self._untold.popitem(last=False)[1]) and self.onStored:
+                self.onStored(self.folder / first)

@@ -12,7 +12,8 @@ from ..common.text import describeError
 from ..errors import ConfigurationError
 from ..nodeid import normalise
 
-FORMAT = "1"
+FORMAT = "2"
+_EARLIER_FORMATS = ("1",)
 _SOCKET = "status.sock"
 _LONGEST_SOCKET_PATH = 100
 
@@ -25,14 +26,19 @@ class Spool:
         self.inbox = root / "inbox"
         self.failed = root / "failed"
         self.partial = root / "partial"
+        self.outboxes = root / "outbox"
+        self.records = root / "records"
         self._lock: int | None = None
 
     def outbox(self, name: str) -> Path:
-        return self.root / "outbox" / name
+        return self.outboxes / name
+
+    def keysOf(self, outbox: Path) -> Path:
+        return self.records / f"keys-{outbox.name}"
 
     def check(self) -> None:
         """Whether it could be opened, as far as that shows without changing anything."""
-        with self._explained():
+        with self.explained():
             nearest = next(path for path in (self.root, *self.root.parents) if path.exists())
             if not nearest.is_dir():
                 raise ConfigurationError(
@@ -41,45 +47,44 @@ class Spool:
             if not os.access(nearest, os.W_OK | os.X_OK):
                 raise ConfigurationError(f"cannot use the spool {self.root}: it is not writable")
             found = self._readLine("format")
-            if found not in (None, FORMAT):
+            if found not in (None, FORMAT, *_EARLIER_FORMATS):
                 raise ConfigurationError(
-                    f"the spool {self.root} has format {found!r}; this release knows {FORMAT}"
+                    f"the spool {self.root} has format {found!r}; this release knows "
+                    f"{', '.join(_EARLIER_FORMATS)} and {FORMAT}"
                 )
 
     def checkFree(self) -> None:
         if (self.root / "lock").exists():
-            with self._explained():
+            with self.explained():
                 os.close(self._takeLock())
 
     def proposeNodeID(self) -> str:
         """The Node ID that was chosen for this spool before, or a new one."""
-        with self._explained():
+        with self.explained():
             kept = self._readLine("node-id")
         # HDTN takes none but an ipn one. The tcpcl command chooses from the numbers above these.
         return kept if kept and normalise(kept) else f"ipn:{random.randrange(8192, 12288)}.0"
 
     def open(self, peers: Iterable[str], chosenNodeID: str | None) -> None:
-        with self._explained():
-            _makeFolder(self.root)
+        with self.explained():
+            makeFolder(self.root)
             self._lock = self._takeLock()
             self.check()
-            _makeFolder(self.partial)
-            for folder in (self.inbox, self.failed, self.root / "outbox", *map(self.outbox, peers)):
-                _makeFolder(folder)
+            makeFolder(self.partial)
+            for folder in (self.inbox, self.failed, self.outboxes, *map(self.outbox, peers)):
+                makeFolder(folder)
                 self._checkSameMount(folder)
-            # None of these was acknowledged to its end, so their senders still have them.
-            for leftover in self.partial.iterdir():
-                if leftover.name.isdigit():
-                    leftover.unlink()
+            # Format 2 only adds to format 1, so this and the new number are the whole migration.
+            makeFolder(self.records)
             self._keepLine("format", FORMAT)
             if chosenNodeID:
                 self._keepLine("node-id", chosenNodeID)
             (self.root / _SOCKET).unlink(missing_ok=True)
 
     def addOutboxes(self, peers: Iterable[str]) -> None:
-        with self._explained():
+        with self.explained():
             for folder in map(self.outbox, peers):
-                _makeFolder(folder)
+                makeFolder(folder)
                 self._checkSameMount(folder)
 
     def close(self) -> None:
@@ -126,7 +131,8 @@ class Spool:
             syncFolder(self.root)
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def explained(self) -> Iterator[None]:
+        """Turns an `OSError` into a `ConfigurationError`."""
         try:
             yield
         except OSError as error:
@@ -150,8 +156,8 @@ def writeDurably(path: Path, text: str) -> None:
         os.fsync(file.fileno())
 
 
-def _makeFolder(path: Path) -> None:
+def makeFolder(path: Path) -> None:
     if not path.is_dir():
-        _makeFolder(path.parent)
-        path.mkdir()
+        makeFolder(path.parent)
+        path.mkdir(exist_ok=True)
         syncFolder(path.parent)

@@ -1,6 +1,5 @@
-"""One peer's queue: which file goes next, and what becomes of it."""
+"""One peer's files: handing them out to be sent, and what then becomes of each."""
 
-import heapq
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -8,226 +7,285 @@ from typing import IO
 
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
-from twisted.python.failure import Failure
 
 from ..common.text import describeError, printable
 from ..common.waiting import Waiters
-from . import parcels
-from .disk import Disk, Grouper
-from .parcels import NotAFile, Parcel, StillOpen, Unsettled
+from ..values import RefusalReason
+from . import files
+from .discovery import Discovery, Rules
+from .disk import Batcher, Disk, Timer
+from .failed import moveAside
+from .files import SMALL, NotAFile, QueuedFile, Source, State, StillOpen, Unsettled
+from .keys import Keys, forwardingKey
+from .layout import Spool
+from .names import tokenIn
+from .queue import FileQueue
+from .retries import History, Refusals
+from .watch import Watcher
 
-Loaded = list[tuple[Parcel, bytes | IO[bytes]]]
-_Scan = tuple[int | None, list[Parcel], set[str]]
-"""The folder's time of change if the next is sure to differ, its new files, and its non-files."""
+Loaded = list[tuple[QueuedFile, bytes | IO[bytes]]]
 
 _log = Logger("tcpcl")
-_LOAD_FILES = 256
-_LOAD_OCTETS = 2**20
-_LONGEST_RETRY = 60
-_COARSEST_TIMESTAMP = 2
+LOAD_FILES = 256
 _REMOVAL_RETRY = 2
-_REST_PER_FILE = 50e-6
-"""Seconds between scans, so that they take a small share of the time however long the queue is."""
+_PAUSE_FOR_A_FULL_PEER = 1.0
 _SUSPICIOUSLY_OPEN = 60
+_SOONEST_RECHECK, _LATEST_RECHECK = 0.25, 15
+_FINAL_REFUSALS = (RefusalReason.NOT_ACCEPTABLE, RefusalReason.EXTENSION_FAILURE)
 
 
 class Outbox:
-    """A known file is in one place at a time: ready, put off, or with whoever took it."""
+    """A file that was taken goes back to exactly one of `delivered`, `putBack`, `interrupted`,
+    `retryLater`, `refused` and `setAside`, each of which closes it.
+
+    `onChange` hears when what can be taken may have changed, and `onSetAside` of each such file.
+    """
 
     def __init__(
-        self, disk: Disk, folder: Path, failed: Path, settle: float, onFailed: Callable[[], None]
+        self, disk: Disk, watcher: Watcher, spool: Spool, folder: Path, rules: Rules
     ) -> None:
+        self.where = str(folder.relative_to(spool.root))
+        self.onChange: Callable[[], None] = lambda: None
+        self.onSetAside: Callable[[], None] = lambda: None
+        self.storing = 0
+        """Files that we are about to put here."""
+        self.paused = False
         self._disk = disk
-        self._folder = folder
-        self._failed = failed
-        self._settle = settle
-        self._onFailed = onFailed
-        self._known: dict[str, Parcel] = {}
-        self._ready: list[Parcel] = []
-        self._later: list[tuple[float, Parcel]] = []
-        self._others: set[str] = set()
-        self._unremoved: dict[str, Parcel] = {}
-        self._goneDuringScan: set[str] | None = None
-        self._nextScan = self._nextRemoval = self._pausedUntil = 0.0
-        self._scannedAt: int | None = None
-        self._trouble: str | None = None
+        self._folder = str(folder)
+        self._failed = spool.failed
+        self._keys = Keys(spool.keysOf(folder), folder)
+        self._refusals = Refusals()
         self._work: Waiters[None] = Waiters()
-        self._removals = Grouper(disk, self._removeAll, self._removed)
-        self._condemnations = Grouper(disk, self._condemnAll, self._condemned)
+        self._unremoved: set[QueuedFile] = set()
+        self._removals = Batcher(disk, self._removeAll, self._removed)
+        self._moves = Batcher(disk, self._moveAll, self._moved)
+        self._nextRemoval = Timer(disk, self._removeAgain)
+        self._pauseEnd = Timer(disk, self._resume)
+        self._queue = FileQueue(disk, self._wake)
+        self._discovery = Discovery(
+            disk, watcher, folder, rules, self._queue, self._wake, self._warn
+        )
+
+    def close(self) -> None:
+        self._discovery.close()
+        self._keys.close()
+
+    def changeRules(self, rules: Rules) -> None:
+        self._discovery.changeRules(rules)
 
     def describe(self) -> dict[str, int]:
-        octets = sum(parcel.size for parcel in self._known.values())
-        return {"bundles": len(self._known), "octets": octets, "put_off": len(self._later)}
+        queued = [file for file in self._queue.files.values() if file.state is not State.STORING]
+        count, octets = self._discovery.unqueued
+        return {
+            "bundles": count + len(queued),
+            "octets": octets + sum(file.size for file in queued),
+            "put_off": sum(file.state is State.PUT_OFF for file in queued),
+        }
 
-    def tick(self) -> None:
-        now = self._disk.clock.seconds()
-        if self._goneDuringScan is None and now >= self._nextScan:
-            self._goneDuringScan = set()
-            scanning = self._disk.run(self._scan, self._scannedAt)
-            scanning.addCallbacks(self._scanned, self._notScanned)
-        if now >= self._nextRemoval and self._removals.idle:
-            self._nextRemoval = now + _REMOVAL_RETRY
-            for parcel in self._unremoved.values():
-                self._removals.add(parcel)
-        self._release()
+    @property
+    def count(self) -> int:
+        """Its files, in any state."""
+        return len(self._queue.files) + self._discovery.unqueued[0]
 
-    def add(self, name: str, size: int) -> None:
-        """Take a file that we have just written, without waiting for a scan to find it."""
-        if name not in self._known:
-            now = int(self._disk.clock.seconds() * 10**9)
-            self._known[name] = parcel = Parcel(0, now, name, size, ours=True)
-            self.putBack(parcel)
+    def expect(self, name: str, size: int, age: float) -> QueuedFile:
+        """We are about to store a bundle that arrived so long ago; `stored` must follow."""
+        order = self._discovery.orderOfNow() - int(age * 1e9)
+        file = QueuedFile(name, size, order, self._discovery.rules.isUrgent(name), Source.OURSELVES)
+        self._queue.files[name] = file
+        self.storing += 1
+        return file
+
+    def stored(self, file: QueuedFile, succeeded: bool, taken: bool) -> None:
+        """It is `taken` if it was being sent before it became a file."""
+        self.storing -= 1
+        if not succeeded:
+            self._discovery.forget(file, nameInUse=True)
+        elif taken:
+            file.state = State.TAKEN
+        else:
+            self._discovery.admitOwn(file)
+        self._wake()
+
+    def first(self) -> QueuedFile | None:
+        """What `take` would begin with."""
+        return None if self.paused else self._queue.first()
 
     def whenWork(self) -> Deferred[None]:
         waiter = self._work.wait()
-        self._wake()
+        if self.first():
+            self._work.fire(None)
         return waiter
 
-    async def take(self) -> Loaded:
-        """Open the next few files. Each must then be given to one of the methods below."""
-        chosen: list[Parcel] = []
+    async def take(self, most: int = LOAD_FILES, large: bool = True, keyed: bool = False) -> Loaded:
+        """Open the next few files: all urgent or none, and at most one that is not `SMALL`."""
+        chosen: list[QueuedFile] = []
         octets = 0
-        while self._hasWork and len(chosen) < _LOAD_FILES and octets < _LOAD_OCTETS:
-            chosen.append(heapq.heappop(self._ready))
-            octets += chosen[-1].size
-        outcomes = await self._disk.run(
-            lambda: [parcels.load(self._folder, parcel, self._settle) for parcel in chosen]
-        )
+        while len(chosen) < most and octets < SMALL and (file := self.first()):
+            if (file.size > SMALL and not large) or (chosen and chosen[0].urgent > file.urgent):
+                break
+            self._queue.takeFirst()
+            chosen.append(file)
+            octets += file.size
+        now = self._disk.clock.seconds()
+        outcomes = await self._disk.run(self._loadAll, chosen, keyed, now)
         loaded: Loaded = []
-        for parcel, outcome in zip(chosen, outcomes, strict=True):
-            if not isinstance(outcome, Exception):
-                loaded.append((parcel, outcome))
-            elif isinstance(outcome, FileNotFoundError | NotAFile):
-                self._forget(parcel)
-            elif isinstance(outcome, Unsettled):
-                self._letSettle(parcel, outcome.seconds)
-            elif isinstance(outcome, StillOpen | BlockingIOError):
-                self._awaitClosing(parcel)
+        for file, outcome in zip(chosen, outcomes, strict=True):
+            if isinstance(outcome, Exception):
+                self._notLoaded(file, outcome)
             else:
-                self.retryLater(parcel, f"cannot read it: {describeError(outcome)}")
+                file.stream = None if isinstance(outcome, bytes) else outcome
+                loaded.append((file, outcome))
         return loaded
 
-    def delivered(self, parcel: Parcel) -> None:
-        self._removals.add(parcel)
+    def delivered(self, file: QueuedFile) -> None:
+        _close(file)
+        self._refusals.noteDelivery(file.history)
+        self._removals.add(file)
 
-    def putBack(self, parcel: Parcel, suspect: bool = False) -> None:
-        """A `suspect` may be what broke its session. Twice so, it lets the others go first."""
-        if suspect:
-            self._setBack(parcel)
-        heapq.heappush(self._ready, parcel)
+    def putBack(self, file: QueuedFile) -> None:
+        _close(file)
+        self._queue.makeReady(file)
         self._wake()
 
-    def retryLater(self, parcel: Parcel, why: str) -> None:
-        seconds = min(2 ** min(parcel.setbacks, 10), _LONGEST_RETRY)
-        self._setBack(parcel)
-        self._putOff(parcel, seconds)
+    def interrupted(self, file: QueuedFile, resumesAt: int) -> None:
+        """It may be what broke its session. Twice so without progress, it lets others go first."""
+        history = historyOf(file)
+        history.breaks = 0 if resumesAt > history.furthest else history.breaks + 1
+        history.furthest = max(history.furthest, resumesAt)
+        _close(file)
+        (self._queue.giveWay if history.breaks > 1 else self._queue.makeReady)(file)
+        self._wake()
+
+    def retryLater(self, file: QueuedFile, why: str) -> None:
+        _close(file)
+        history = historyOf(file)
+        seconds = history.nextWait()
+        self._queue.putOff(file, self._disk.clock.seconds() + seconds)
         # Once at first and then ever more rarely, or a full peer would fill our log.
-        if parcel.setbacks.bit_count() == 1:
-            self._warn(parcel.name, f"{why}; trying again in {seconds} s")
+        if history.setbacks.bit_count() == 1:
+            self._warn(file.name, f"{why}; trying again in {seconds} s")
 
-    def pause(self, seconds: float) -> None:
-        self._pausedUntil = self._disk.clock.seconds() + seconds
+    def refused(self, file: QueuedFile, reason: RefusalReason, why: str) -> None:
+        history = historyOf(file)
+        if reason in _FINAL_REFUSALS:
+            self.setAside(file, why)
+        elif self._refusals.isHopeless(history, reason):
+            self.setAside(file, f"{why}, {history.refusals} times in a row")
+        else:
+            self.retryLater(file, why)
+        if reason is RefusalReason.NO_RESOURCES:
+            self.paused = True
+            self._pauseEnd.within(_PAUSE_FOR_A_FULL_PEER)
 
-    def condemn(self, parcel: Parcel, why: str) -> None:
-        self._condemnations.add((parcel, why))
-
-    @property
-    def _hasWork(self) -> bool:
-        return bool(self._ready) and self._disk.clock.seconds() >= self._pausedUntil
+    def setAside(self, file: QueuedFile, why: str) -> None:
+        _close(file)
+        self._moves.add((file, why))
 
     def _wake(self) -> None:
-        if self._work.waiting and self._hasWork:
+        if self._work.waiting and self.first():
             self._work.fire(None)
+        self.onChange()
 
-    def _release(self) -> None:
-        now = self._disk.clock.seconds()
-        while self._later and self._later[0][0] <= now:
-            heapq.heappush(self._ready, heapq.heappop(self._later)[1])
+    def _resume(self) -> None:
+        self.paused = False
         self._wake()
 
-    def _letSettle(self, parcel: Parcel, seconds: float) -> None:
-        """Each is due at its own time. Were they polled, a younger one could get ahead."""
-        self._putOff(parcel, seconds - parcels.age(parcel.changed))
-
-    def _awaitClosing(self, parcel: Parcel) -> None:
-        if parcels.age(parcel.changed) > _SUSPICIOUSLY_OPEN and not parcel.reportedOpen:
-            parcel.reportedOpen = True
-            self._warn(parcel.name, "not sent yet, since a program has it open for writing")
-        self._putOff(parcel, self._settle / 4)
-
-    def _setBack(self, parcel: Parcel) -> None:
-        parcel.demerits = parcel.setbacks
-        parcel.setbacks += 1
-
-    def _putOff(self, parcel: Parcel, seconds: float) -> None:
-        heapq.heappush(self._later, (self._disk.clock.seconds() + seconds, parcel))
-
-    def _forget(self, parcel: Parcel) -> None:
-        del self._known[parcel.name]
-        # Another file may have its name by now.
-        self._scannedAt = None
-        if self._goneDuringScan is not None:
-            self._goneDuringScan.add(parcel.name)
-
-    def _scan(self, lastChange: int | None) -> _Scan | None:
-        """None if the folder is as it was."""
-        status = os.stat(self._folder)
-        if status.st_ctime_ns == lastChange:
-            return None
-        recent = parcels.age(status.st_ctime) < _COARSEST_TIMESTAMP
-        return None if recent else status.st_ctime_ns, *parcels.scan(self._folder, self._known)
-
-    def _scanned(self, found: _Scan | None) -> None:
-        gone, self._goneDuringScan = self._goneDuringScan or set(), None
-        if found is None:
-            return
-        change, new, others = found
-        self._trouble, self._scannedAt = None, None if gone else change
-        for parcel in new:
-            if parcel.name not in self._known and parcel.name not in gone:
-                self._known[parcel.name] = parcel
-                if parcels.age(parcel.changed) < self._settle:
-                    self._letSettle(parcel, self._settle)
+    def _loadAll(
+        self, chosen: list[QueuedFile], keyed: bool, now: float
+    ) -> list[bytes | IO[bytes] | Exception]:
+        settle = self._discovery.rules.settle
+        outcomes = [files.load(self._folder, file, settle, now) for file in chosen]
+        keyless = []
+        for file, outcome in zip(chosen, outcomes, strict=True):
+            if keyed and not file.key and not isinstance(outcome, Exception):
+                if isinstance(outcome, bytes) and (token := tokenIn(file.name)):
+                    file.key = forwardingKey(token, outcome)
                 else:
-                    heapq.heappush(self._ready, parcel)
-        for name in others - self._others:
-            self._warn(name, "not sent, since it is a link, a pipe or a folder")
-        self._others = others
-        self._nextScan = self._disk.clock.seconds() + _REST_PER_FILE * len(self._known)
-        self._release()
+                    keyless.append(file)
+        if keyless:
+            self._keys.assign(keyless)
+        return outcomes
 
-    def _notScanned(self, failure: Failure) -> None:
-        assert failure.value is not None
-        self._goneDuringScan = self._scannedAt = None
-        if (trouble := describeError(failure.value)) != self._trouble:
-            self._warn("", f"cannot read the folder: {trouble}")
-        self._trouble = trouble
+    def _notLoaded(self, file: QueuedFile, error: Exception) -> None:
+        if isinstance(error, FileNotFoundError | NotAFile):
+            self._discovery.forget(file, nameInUse=isinstance(error, NotAFile))
+        elif isinstance(error, Unsettled):
+            self._queue.putOff(file, file.stillSince + error.seconds)
+        elif isinstance(error, StillOpen | BlockingIOError):
+            self._awaitClosing(file)
+        else:
+            self.retryLater(file, f"cannot read it: {describeError(error)}")
 
-    def _condemnAll(self, group: list[tuple[Parcel, str]]) -> list[str | OSError | None]:
-        return [parcels.condemn(self._folder, parcel, self._failed, why) for parcel, why in group]
+    def _awaitClosing(self, file: QueuedFile) -> None:
+        now, history = self._disk.clock.seconds(), historyOf(file)
+        waited = now - file.stillSince
+        if waited > _SUSPICIOUSLY_OPEN and not history.reportedOpen:
+            history.reportedOpen = True
+            self._warn(file.name, "not sent yet, since a program has it open for writing")
+        # Where the folder is watched, we hear of the closing.
+        wait = 0 if self._discovery.polls else min(waited / 4, _LATEST_RECHECK)
+        self._queue.putOff(file, now + max(wait, _SOONEST_RECHECK))
 
-    def _condemned(self, job: tuple[Parcel, str], outcome: str | BaseException | None) -> None:
-        parcel, why = job
+    def _moveAll(self, batch: list[tuple[QueuedFile, str]]) -> list[str | OSError | None]:
+        outcomes = [self._move(file, why) for file, why in batch]
+        self._keys.forget(
+            file.name for (file, _), to in zip(batch, outcomes, strict=True) if isinstance(to, str)
+        )
+        return outcomes
+
+    def _move(self, file: QueuedFile, why: str) -> str | OSError | None:
+        """Its name in `failed/`, or None if it is no longer the file that failed."""
+        path = Path(self._folder, file.name)
+        try:
+            there = os.path.lexists(path) and files.isThere(str(path), file)
+            name = f"{path.parent.name}-{file.name}"
+            return moveAside(path, self._failed, name, why) if there else None
+        except OSError as error:
+            return error
+
+    def _moved(self, job: tuple[QueuedFile, str], outcome: str | BaseException | None) -> None:
+        file, why = job
         if isinstance(outcome, BaseException):
-            self.retryLater(parcel, f"{why}, and cannot move it: {describeError(outcome)}")
+            self.retryLater(file, f"{why}, and cannot move it: {describeError(outcome)}")
             return
-        self._forget(parcel)
+        self._discovery.forget(file, nameInUse=not outcome)
         if outcome:
-            self._onFailed()
-            self._warn(parcel.name, f"{why}; moved to failed/{printable(outcome, 255)}")
+            self.onSetAside()
+            self._warn(file.name, f"{why}; moved to failed/{printable(outcome, 255)}")
 
-    def _removeAll(self, group: list[Parcel]) -> list[OSError | None]:
-        return [parcels.remove(self._folder, parcel) for parcel in group]
+    def _removeAll(self, batch: list[QueuedFile]) -> list[bool | OSError]:
+        outcomes = [files.remove(self._folder, file) for file in batch]
+        self._keys.forget(
+            file.name for file, gone in zip(batch, outcomes, strict=True) if gone is True
+        )
+        return outcomes
 
-    def _removed(self, parcel: Parcel, error: BaseException | None) -> None:
-        if error is None:
-            self._unremoved.pop(parcel.name, None)
-            self._forget(parcel)
-        elif parcel.name not in self._unremoved:
-            # It stays known, or it would be sent again and again.
-            self._unremoved[parcel.name] = parcel
-            self._warn(parcel.name, f"delivered, but cannot remove it: {describeError(error)}")
+    def _removed(self, file: QueuedFile, outcome: bool | BaseException) -> None:
+        if isinstance(outcome, bool):
+            self._discovery.forget(file, nameInUse=not outcome)
+            return
+        # It stays taken, or it would be sent again and again.
+        self._unremoved.add(file)
+        self._nextRemoval.within(_REMOVAL_RETRY)
+        if not (history := historyOf(file)).reportedStuck:
+            history.reportedStuck = True
+            self._warn(file.name, f"delivered, but cannot remove it: {describeError(outcome)}")
+
+    def _removeAgain(self) -> None:
+        while self._unremoved:
+            self._removals.add(self._unremoved.pop())
 
     def _warn(self, name: str, what: str) -> None:
-        path = f"outbox/{self._folder.name}/{printable(name, 255)}"
-        _log.warn("{path}: {what}", path=path, what=what)
+        _log.warn("{path}: {what}", path=f"{self.where}/{printable(name, 255)}", what=what)
+
+
+def historyOf(file: QueuedFile) -> History:
+    if file.history is None:
+        file.history = History()
+    return file.history
+
+
+def _close(file: QueuedFile) -> None:
+    if file.stream:
+        file.stream.close()
+        file.stream = None

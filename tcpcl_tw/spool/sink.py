@@ -1,7 +1,11 @@
 """Streams one arriving bundle into the spool."""
 
+import hashlib
+import secrets
 from collections.abc import Awaitable, Callable
-from typing import Any
+from contextlib import suppress
+from enum import Enum, auto
+from typing import Any, Protocol
 
 from twisted.internet.defer import Deferred
 from zope.interface import implementer
@@ -11,65 +15,148 @@ from ..common.text import describeError
 from ..errors import ReceptionFailed, Refusal
 from ..interfaces import IBundleSink, IReception
 from ..values import RefusalReason
+from .commit import Commit
+from .disk import Timer
+from .files import SMALL, QueuedFile
+from .incoming import Damaged, IncomingFile, LostWrite
 from .intake import Intake
-from .store import LostWrite
+from .keys import KEY
+from .names import SenderID
+from .partials import Partial
 
 _WRITE_AT = 2 * 2**20
 _PAUSE_AT = 4 * 2**20
+_WRITE_WITHIN = 0.5
+"""So that a kill costs little even on a slow link."""
 _MOST_STRANDED = 256 * 2**20
 _COST_OF_A_SINK = 4096
+
+
+class Phase(Enum):
+    RECEIVING = auto()
+    WHOLE = auto()
+    BROKEN = auto()
+
+
+class Outcome(Enum):
+    STORED = auto()
+    PASSED_ON = auto()
+    REPEATED = auto()
+    KEPT_IN_PART = auto()
+    FAILED = auto()
+
+
+class Origin(Protocol):
+    """Where bundles come from, as their sinks see it."""
+
+    sender: SenderID
+
+    def mayWait(self, sink: "SpoolSink", why: str, diskFull: bool) -> bool:
+        """There is no room for a sink that `waits`. Asked before each wait."""
+
+    def progressed(self, octets: int) -> None: ...
+
+    def passOn(self, sink: "SpoolSink") -> Deferred[None] | None:
+        """May take over a sink that is whole and in memory, and later `store` it or say that it was
+        `passedOn`."""
+
+    def ended(self, sink: "SpoolSink", outcome: Outcome) -> None: ...
 
 
 @implementer(IBundleSink)
 class SpoolSink:
     """A small bundle stays in memory until it is whole; a larger one is written as it comes.
 
-    Without room it is refused or, if it `waits`, held back until there is some. `onWaiting` hears
-    why. `onEnded` hears the name that it was stored under, or None.
+    Without room it is refused or, if it `waits`, held back until there is some. A bundle with a
+    `key` goes on from `offset`, and may follow an `earlier` sink with that key that has not ended.
+    Making one may raise `Refusal`.
     """
+
+    # Defaults in the class cost nothing for each of the many small bundles.
+    phase = Phase.RECEIVING
+    _file: IncomingFile | None = None
+    _partial: Partial | None = None
+    _writing: Deferred[None] | None = None
+    _writeTimer: Timer | None = None
+    _error: Exception | None = None
+    _onEnded: Deferred[None] | None = None
+    _token: bytes | None = None
+    _name = ""
+    _buffered = _reserved = _stranded = _offset = _stamp = 0
+    arrivedAt = 0.0
 
     def __init__(
         self,
         intake: Intake,
         reception: IReception,
-        sender: str,
+        origin: Origin,
         waits: bool,
-        onWaiting: Callable[[str], None],
-        onEnded: Callable[["SpoolSink", str | None], None],
+        key: bytes | None = None,
+        offset: int = 0,
+        earlier: "SpoolSink | None" = None,
     ) -> None:
         self.intake = intake
         self.reception = reception
-        self._sender = sender
-        self._waits = waits
-        self._onWaiting = onWaiting
-        self._onEnded = onEnded
-        self._file = intake.newFile()
+        self.key = key
+        self.waits = waits
+        self._origin = origin
         self._chunks: list[bytes] = []
-        self._buffered = self._reserved = self._stranded = 0
-        self._spilling: Deferred[None] | None = None
-        self._error: Exception | None = None
-        self._aborted = self._spilled = False
-        if reception.length and not waits:
-            self._reserve(reception.length)
+        if offset:
+            self._offset = offset
+        if earlier:
+            self._inBackground(self._follow(earlier))
+        else:
+            self._begin()
+
+    @property
+    def name(self) -> str:
+        """Known once it is whole."""
+        if not self._name:
+            names = self.intake.arrivals.names
+            self._name = names.name(self._stamp, self._origin.sender, self._token)
+        return self._name
+
+    @property
+    def resumableAt(self) -> int:
+        """How much a later sink with this key could go on from."""
+        inMemory = self.phase is Phase.WHOLE and not self._file
+        return 0 if inMemory else self.reception.received
+
+    @property
+    def holdsUpReading(self) -> bool:
+        return self.phase is Phase.RECEIVING and self._buffered >= _PAUSE_AT
 
     def write(self, chunk: bytes) -> None:
         gather(self._chunks, chunk)
         self._buffered += len(chunk)
-        if self._buffered >= _WRITE_AT and not (self._spilling or self._error):
-            self._spilled = True
-            spilling = Deferred.fromCoroutine(self._spill())
-            self._spilling = None if spilling.called else spilling
+        self._origin.progressed(len(chunk))
+        if self._buffered >= _WRITE_AT:
+            self._startWriting()
+        elif self.key and self.reception.received != self.reception.length:
+            self._writeTimer = self._writeTimer or Timer(self.intake.disk, self._startWriting)
+            self._writeTimer.within(_WRITE_WITHIN)
         if self._error:
             raise self._error
         if self._buffered >= _PAUSE_AT:
             self.reception.pauseProducing()
 
     def finish(self) -> Deferred[None]:
-        return Deferred.fromCoroutine(self._finish())
+        intake = self.intake
+        self.phase = Phase.WHOLE
+        # Before any waiting, or a small bundle would sort ahead of the large one that it followed.
+        self._stamp = intake.newStamp()
+        self.arrivedAt = intake.disk.clock.seconds()
+        size = self.reception.received
+        if intake.peer and size <= SMALL:
+            if self.key:
+                self._token = hashlib.sha256(self._origin.sender.identity + self.key).digest()[:KEY]
+            inMemory = not (self._file or self._writing or self._error)
+            if inMemory and self._hasRoom(size) and (passing := self._origin.passOn(self)):
+                return passing
+        return Deferred.fromCoroutine(self.store()).addCallback(_nothing)
 
     def abort(self, error: ReceptionFailed) -> None:
-        self._aborted, self._waits = True, False
-        Deferred.fromCoroutine(self._discard())
+        self._breakOff(keep=error.refusal is None)
 
     def strand(self, onlyCopy: bool) -> None:
         """The session is over. A sender that awaited our ack will send the bundle again."""
@@ -78,87 +165,225 @@ class SpoolSink:
             self._stranded = cost
             self.intake.stranded += cost
         else:
-            self._waits = False
+            self.waits = False
 
-    async def _spill(self) -> None:
+    def forSending(self) -> tuple[bytes, bytes]:
+        """For whoever passes it on: the bundle, and the token that its name will hold."""
+        self._token = self._token or secrets.token_bytes(KEY)
+        self._chunks = [b"".join(self._chunks)]
+        return self._chunks[0], self._token
+
+    def passedOn(self) -> None:
+        if self.key:
+            self.intake.arrivals.notePassedOn(self._origin.sender, self.key)
+        self._end(Outcome.PASSED_ON)
+
+    async def store(self, taken: bool = False) -> QueuedFile | None:
+        """Gives its place in the intake's outbox, where it is `taken` if it is being sent."""
+        intake, queued, outcome = self.intake, None, Outcome.FAILED
+        if outbox := intake.outbox:
+            age = intake.disk.clock.seconds() - self.arrivedAt
+            queued = outbox.expect(self.name, self.reception.received, age)
         try:
-            while self._buffered >= _WRITE_AT and not self._aborted:
-                await self._writeBuffered()
-                self.reception.resumeProducing()
-        except Exception as error:
-            # Whatever it was, octets are missing now. The next `write` or `finish` raises it.
-            self._error = error
-            self.reception.resumeProducing()
+            if self._writing:
+                await self._writing
+            if self._error:
+                raise self._error
+            if self._file:
+                await self._completeFile(self._file)
+            await self._withRoom(self._commit, self._file or intake.arrivals.partials.newFile())
+            outcome = Outcome.STORED
+        except Exception:
+            await self._discardFile()
+            raise
         finally:
-            self._spilling = None
+            self._end(outcome)
+            if outbox and queued:
+                outbox.stored(queued, outcome is Outcome.STORED, taken)
+        return queued
+
+    def _begin(self) -> None:
+        """Raises `Refusal`, and has then changed nothing."""
+        length, arrivals, sender = self.reception.length, self.intake.arrivals, self._origin.sender
+        partial = None
+        if self.key:
+            if arrivals.receipts.has(sender.identity, self.key):
+                raise Refusal(RefusalReason.COMPLETED, "it was stored before")
+            partial = arrivals.partials.take(sender, self.key)
+        try:
+            kept = partial.file.written if partial and partial.length == length else 0
+            if self._offset > kept:
+                why = f"it goes on from octet {self._offset}, but we have kept {kept}"
+                raise Refusal(RefusalReason.RETRANSMIT, why)
+            if length and not self.waits:
+                self._reserve(length)
+        except Refusal:
+            if partial:
+                arrivals.partials.keep(
+                    partial, self.intake.disk.clock.seconds() - partial.keptSince
+                )
+            raise
+        if partial and self._offset:
+            partial.file.written, partial.outbox = self._offset, self.intake.peer
+            self._partial, self._file = partial, partial.file
+            if not self._reserved:
+                self.intake.quota.reserve(self._offset, regardless=True)
+                self._reserved = self._offset
+        elif partial:
+            arrivals.partials.discard(partial)
+
+    async def _follow(self, earlier: "SpoolSink") -> None:
+        """Only the end of the earlier one tells whether it was stored, or how much was kept."""
+        await earlier._giveWay()
+        self._begin()
+        await self._writeWhileFull()
+
+    def _giveWay(self) -> Deferred[None]:
+        self._onEnded = ended = Deferred[None]()
+        self.waits = False
+        if self.phase is Phase.RECEIVING:
+            self._breakOff(keep=True)
+            self.reception.refuse(RefusalReason.RETRANSMIT)
+        return ended
+
+    def _startWriting(self) -> None:
+        if self.phase is Phase.RECEIVING and self._chunks and not (self._writing or self._error):
+            self._inBackground(self._writeWhileFull(atLeastOnce=True))
+        elif self._writeTimer and self.phase is Phase.RECEIVING and self._writing:
+            self._writeTimer.within(_WRITE_WITHIN)
+
+    def _inBackground(self, work: Awaitable[None]) -> None:
+        async def run() -> None:
+            try:
+                await work
+            except Exception as error:
+                # Whatever it was, octets are missing now. The next `write` or `finish` raises it.
+                self._error = error
+                self.reception.resumeProducing()
+            finally:
+                self._writing = None
+
+        running = Deferred.fromCoroutine(run())
+        self._writing = None if running.called else running
+
+    async def _writeWhileFull(self, atLeastOnce: bool = False) -> None:
+        while atLeastOnce or (self._buffered >= _WRITE_AT and self.phase is not Phase.BROKEN):
+            atLeastOnce = False
+            await self._writeBuffered()
+            self.reception.resumeProducing()
 
     async def _writeBuffered(self) -> None:
+        if not self._file:
+            partials, length = self.intake.arrivals.partials, self.reception.length
+            if self.key and length:
+                sender = self._origin.sender
+                self._partial = partials.newPartial(sender, self.key, length, self.intake.peer)
+            self._file = self._partial.file if self._partial else partials.newFile()
         chunks, self._chunks, self._buffered = self._chunks, [], 0
         await self._withRoom(self.intake.disk.run, self._file.append, chunks)
 
-    async def _finish(self) -> None:
-        intake = self.intake
-        # Before any waiting, or a small bundle would sort ahead of the large one that it followed.
-        name = intake.newName(self._sender)
-        try:
-            if self._spilling:
-                await self._spilling
-            if self._error:
-                raise self._error
-            if self._spilled:
+    async def _completeFile(self, file: IncomingFile) -> None:
+        await self._writeBuffered()
+        if self._offset:
+            digest = getattr(self.reception, "digest", None)
+            await self._withRoom(self.intake.disk.run, file.verify, digest)
+        # By itself, so that a batch of small bundles does not wait for it.
+        await self._withRoom(self.intake.disk.run, file.sync)
+
+    def _commit(self, file: IncomingFile) -> Deferred[None]:
+        arrivals, receipt = self.intake.arrivals, None
+        if self.key:
+            receipt = arrivals.receipts.prepare(self._origin.sender.identity, self.key, file.serial)
+        chunks = None if self._file else self._chunks
+        return arrivals.commit(Commit(file, chunks, self.intake.folder, self.name, receipt))
+
+    def _breakOff(self, keep: bool) -> None:
+        if self.phase is Phase.RECEIVING:
+            self.phase, self.waits = Phase.BROKEN, False
+            Deferred.fromCoroutine(self._keepOrDiscard(keep))
+
+    async def _keepOrDiscard(self, keep: bool) -> None:
+        partials, outcome = self.intake.arrivals.partials, Outcome.FAILED
+        if self._writing:
+            await self._writing
+        if keep and self.key and partials.maxAge and self._chunks and not self._error:
+            with suppress(Exception):
                 await self._writeBuffered()
-                # By itself, so that a group of small bundles does not wait for it.
-                await self._withRoom(intake.disk.run, self._file.sync)
-            chunks = None if self._spilled else self._chunks
-            await self._withRoom(intake.commit, self._file, chunks, name)
-        except Exception:
-            await self._discard()
-            raise
-        self._end(name)
-        if intake.onStored:
-            intake.onStored(name, self.reception.received)
+        if keep and self._partial:
+            with suppress(OSError):
+                await self.intake.disk.run(self._partial.file.close)
+            if partials.keep(self._partial):
+                outcome = Outcome.KEPT_IN_PART
+        else:
+            await self._discardFile()
+        self._end(outcome)
 
-    async def _discard(self) -> None:
-        if self._spilling:
-            await self._spilling
-        if self._spilled:
+    async def _discardFile(self) -> None:
+        if self._file:
             await self.intake.disk.run(self._file.discard)
-        self._end(None)
 
-    def _end(self, name: str | None) -> None:
-        self.intake.quota.release(self._reserved, stored=name is not None)
-        self.intake.stranded -= self._stranded
-        self._onEnded(self, name)
+    def _end(self, outcome: Outcome) -> None:
+        intake = self.intake
+        intake.quota.release(self._reserved, stored=outcome is Outcome.STORED)
+        intake.stranded -= self._stranded
+        if self._writeTimer:
+            self._writeTimer.cancel()
+            self._writeTimer = None
+        if isinstance(self._error, Refusal) and self._error.reason is RefusalReason.COMPLETED:
+            outcome = Outcome.REPEATED
+        self._origin.ended(self, outcome)
+        if intake.onStored:
+            intake.settle(self._stamp, self.name if outcome is Outcome.STORED else "")
+        if self._onEnded:
+            self._onEnded.callback(None)
 
     async def _withRoom(self, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
         """Raises `Refusal`."""
-        disk, quota, told = self.intake.disk, self.intake.quota, False
+        intake = self.intake
         while True:
             size = self.reception.length or self.reception.received
             try:
                 self._reserve(size)
                 return await work(*arguments)
             except Refusal as refusal:
-                problem, hopeless = refusal, size > quota.limit
+                problem, hopeless, diskFull = refusal, size > intake.quota.limit, False
+            except Damaged as error:
+                why = f"what we had kept of it is damaged: {error}"
+                raise Refusal(RefusalReason.RETRANSMIT, why) from None
             except OSError as error:
-                why = f"cannot write to {self.intake.where}: {describeError(error)}"
+                why = f"cannot write to {intake.where}: {describeError(error)}"
                 problem = Refusal(RefusalReason.NO_RESOURCES, why)
-                hopeless = isinstance(error, LostWrite)
-            if hopeless or not self._waits or disk.stopping:
+                hopeless, diskFull = isinstance(error, LostWrite), True
+            mayWait = self.waits and not (hopeless or intake.disk.stopping)
+            if not (mayWait and self._origin.mayWait(self, str(problem), diskFull)):
                 raise problem
-            if not told:
-                told = True
-                self._onWaiting(str(problem))
-            await disk.whenWorthRetrying()
-            if not self._waits:
+            await self._awaitRetry()
+            if not self.waits:
                 raise problem
 
-    def _reserve(self, size: int) -> None:
-        quota = self.intake.quota
+    async def _awaitRetry(self) -> None:
+        intake = self.intake
+        # Whoever hears of later names may be the one to make room, so ours must not hold them up.
+        renamed = intake.onStored and self.phase is Phase.WHOLE and not intake.outbox
+        if renamed:
+            intake.settle(self._stamp, "")
+        await intake.disk.whenWorthRetrying()
+        if renamed:
+            self._stamp, self._name = intake.newStamp(), ""
+
+    def _hasRoom(self, size: int) -> bool:
         if size > self._reserved:
-            if not quota.reserve(size - self._reserved):
-                why = (
-                    f"{size} octets would put {self.intake.where} over spool-quota ({quota.limit})"
-                )
-                raise Refusal(RefusalReason.NO_RESOURCES, why)
+            if not self.intake.quota.reserve(size - self._reserved):
+                return False
             self._reserved = size
+        return True
+
+    def _reserve(self, size: int) -> None:
+        if not self._hasRoom(size):
+            limit = self.intake.quota.limit
+            why = f"{size} octets would put {self.intake.where} over spool-quota ({limit})"
+            raise Refusal(RefusalReason.NO_RESOURCES, why)
+
+
+def _nothing(_: object) -> None:
+    return None

@@ -79,7 +79,8 @@ class SpoolCase(SimulatedCase):
         common = ["--spool", str(self.spool), "--node-id", "ipn:1.0", "--settle", "0"]
         options.parseOptions([*common, "--listen", listen, *flags])
         self.service = Daemon(self.network, options["plan"])
-        self.network.disks.append(self.service._agent._disk)
+        self.agent = self.service._agent
+        self.network.disks.append(self.agent._disk)
         self.service.prepare()
         self.service.startService()
         self.addCleanup(self.stop)

@@ -22,7 +22,7 @@ class Full:
     """`start` gives a daemon that can write `ROOM` octets, and `makeRoom` lifts that."""
 
     def test_refusesAndRecovers(self):
-        daemon = self.start()
+        daemon = self.start("--when-full", "refuse")
         line = greet(call(self, daemon.ports[0]))
         for transfer, bundle in enumerate([SMALL, LARGE]):
             line.say(V4.segment(transfer, bundle))

@@ -1,6 +1,7 @@
 """What arrives, under what name, and who may collect an outbox."""
 
 import os
+import shutil
 from urllib.parse import unquote
 
 from ..support.octets import END, START, V3, V4
@@ -93,15 +94,33 @@ class Arrivals(SpoolCase):
             self.assertEqual((names(self.partial), names(self.inbox)), ([], []))
             self.assertEqual(len(self.flushLoggedErrors(MemoryError)), 1)
 
-    def test_missingInboxRefusesUntilItIsBack(self):
+    def test_foldersThatWereRemovedAreMadeAgain(self):
         line = greet(self.caller())
-        self.inbox.rmdir()
-        line.say(V4.segment(0, b"one", START), V4.segment(0, bytes(2**21), END))
-        line.expect(V4.ack(0, 3, START), V4.refuse(0, 2))
-        self.assertEqual(names(self.partial), [])
-        self.inbox.mkdir()
-        deliver(line, 1, b"two")
-        self.assertEqual(contents(self.inbox), [b"two"])
+        bundles = [b"small", bytes(2**21)]
+        for transfer, bundle in enumerate(bundles):
+            shutil.rmtree(self.inbox)
+            self.partial.rmdir()
+            deliver(line, transfer, bundle)
+            self.assertTrue(contents(self.inbox) == [bundle])
+
+    def test_namesSortAcrossARestartWithTheClockSetBackAndTheInboxEmptied(self):
+        self.network.wait(1)
+        deliver(greet(self.caller()), 0, b"first")
+        (first,) = names(self.inbox)
+        (self.inbox / first).unlink()
+        self.stop()
+        self.network.rightNow = 0
+        self.daemon()
+        deliver(greet(self.caller()), 0, b"second")
+        self.assertGreater(names(self.inbox)[0][:23], first[:23])
+
+    def test_arrivalsAreToldInTheOrderOfTheirNames(self):
+        told = []
+        self.agent.onArrival = told.append
+        line = greet(self.caller())
+        line.say(*(V4.segment(n, bytes(size)) for n, size in enumerate([2**21 + 5, 1, 2])))
+        self.assertEqual([path.name for path in told], names(self.inbox))
+        self.assertEqual(len(told), 3)
 
 
 class Collecting(SpoolCase):

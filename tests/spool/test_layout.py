@@ -30,7 +30,8 @@ class Layout(ProcessCase):
 
     def files(self):
         root = self.folder / "node"
-        return {str(p.relative_to(root)): p.read_bytes() for p in root.rglob("*") if p.is_file()}
+        paths = [path for path in root.rglob("*") if path.is_file()]
+        return {str(p.relative_to(root)): p.read_bytes() for p in paths if "records" not in p.parts}
 
     def refusal(self):
         result = run(*TWISTD, "--spool", "node", "--listen", "127.0.0.1:0", cwd=self.folder)
@@ -46,23 +47,26 @@ class Layout(ProcessCase):
         self.assertEqual(accept(line), [b"waiting"])
         daemon.until(lambda: "waiting" not in names(daemon.outbox("far")))
         gone = ("outbox/far/waiting", "partial/7")
-        self.assertEqual(self.files(), {n: v for n, v in FORMAT_1.items() if n not in gone})
+        kept = {n: v for n, v in FORMAT_1.items() if n not in gone}
+        self.assertEqual(self.files(), kept | {"format": b"2\n"})
         deliver(line, 0, b"new")
         self.assertEqual(daemon.received(2), [b"received", b"new"])
 
-    def test_newSpoolIsFormat1AndDeletesNothingThatWasThere(self):
+    def test_newSpoolIsFormat2AndDeletesNothingThatWasThere(self):
         self.layOut({"partial/notes.txt": b"somebody's"})
         daemon = self.daemon("node", "--node-id", "ipn:1.0", "--peer", "far,expect=ipn:2.0")
         self.assertEqual(
-            self.files(), {"format": b"1\n", "lock": b"", "partial/notes.txt": b"somebody's"}
+            self.files(), {"format": b"2\n", "lock": b"", "partial/notes.txt": b"somebody's"}
         )
         folders = [str(p.relative_to(daemon.spool)) for p in daemon.spool.rglob("*") if p.is_dir()]
-        self.assertEqual(sorted(folders), ["failed", "inbox", "outbox", "outbox/far", "partial"])
+        self.assertEqual(
+            sorted(folders), ["failed", "inbox", "outbox", "outbox/far", "partial", "records"]
+        )
 
     def test_unknownFormatIsRefusedUntouched(self):
-        files = {"format": b"2\n", "partial/7": b"may matter to a later release"}
+        files = {"format": b"3\n", "partial/7": b"may matter to a later release"}
         self.layOut(files)
-        self.assertIn("has format '2'; this release knows 1", self.refusal())
+        self.assertIn("has format '3'; this release knows 1 and 2", self.refusal())
         self.assertEqual(
             (self.files(), names(self.folder / "node")), (files, ["format", "partial"])
         )

@@ -3,7 +3,6 @@
 import os
 import socket
 import sys
-import time
 from contextlib import chdir
 from unittest import skipUnless
 
@@ -162,13 +161,12 @@ class Choice(SpoolCase):
 
     @skipUnless(sys.platform == "linux", "only Linux has leases")
     def test_fileWaitsWhileItIsOpenForWriting(self):
-        self.patch(time, "time", lambda now=time.time: now() + 61)
         line = greet(self.dialled())
         with open(self.outbox / "slow", "wb", buffering=0) as file:
             file.write(b"first half, ")
             self.post({"other": b"other"})
             self.assertEqual(accept(line), [b"other"])
-            self.network.wait(30)
+            self.network.wait(61)
             self.assertEqual(line.rest(), b"")
             self.assertEqual(len(self.lines("outbox/far/slow: not sent yet")), 1)
             file.write(b"second half")

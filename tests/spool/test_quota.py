@@ -22,6 +22,9 @@ class QuotaCase(SpoolCase):
 
 
 class Refusing(QuotaCase):
+    def daemon(self, *flags, **how):
+        super().daemon("--when-full", "refuse", *flags, **how)
+
     def test_bundleOverTheQuotaIsRefusedUntilThereIsRoom(self):
         self.daemon("--spool-quota", "10")
         line = greet(self.caller())

@@ -132,7 +132,7 @@ class Failed(SpoolCase):
         self.assertEqual(sorted(kept), sorted([*bundles.values(), b"and a third one"]))
         self.assertEqual(len(names(self.failed)), 2 * len(kept))
 
-    def test_fileThatReplacedARefusedOneIsNotCondemned(self):
+    def test_fileThatReplacedARefusedOneIsNotSetAside(self):
         self.post({"a": b"bad"})
         self.post({"a": b"good"})
         refuse(self.line, 4)
@@ -141,9 +141,10 @@ class Failed(SpoolCase):
 
     def test_fileStaysWhileItCannotBeMoved(self):
         self.failed.rmdir()
+        self.failed.touch()
         self.post({"large": b"eleven long"})
         self.assertEqual(names(self.outbox), ["large"])
         self.assertEqual(len(self.lines("cannot move it")), 1)
-        self.failed.mkdir()
+        self.failed.unlink()
         self.until(lambda: not names(self.outbox))
         self.assertEqual(contents(self.failed)[0], b"eleven long")

@@ -1,155 +1,287 @@
 """The agent that joins sessions to the spool."""
 
+import resource
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
+from pathlib import Path
+from typing import Any
 
-from twisted.logger import Logger
+from twisted.internet.defer import Deferred, fail
 from zope.interface import implementer
 
 from ...common.peerlog import PeerLog
 from ...common.text import describePeer, hostOf
 from ...errors import Refusal
-from ...interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
+from ...interfaces import IBundleSink, ICLASession, IReception, IResumingAgent
+from ...spool.arrivals import Arrivals
+from ...spool.discovery import Rules
 from ...spool.disk import Disk
-from ...spool.intake import Intake, senderInNames
+from ...spool.failed import listFailed
+from ...spool.intake import Intake
 from ...spool.layout import Spool
 from ...spool.outbox import Outbox
-from ...spool.sink import SpoolSink
-from ...values import SessionState
+from ...spool.strays import Strays
+from ...spool.watch import Watcher
+from ...values import RefusalReason, SessionState
 from .. import routes
 from ..counters import Counters
-from ..plan import Plan
-from .courier import Courier
+from ..interface import IDaemonAgent
+from ..plan import Contact, Plan
+from . import local
+from .dispatcher import Dispatcher, OpenFiles
+from .receiver import OpenSinks, Receiver
+from .sender import LastBundle, resumes
+from .traffic import NO_TRAFFIC, Traffic
 
-_log = Logger("tcpcl")
-_TICKS_PER_RETRY = 5
-
-
-class Traffic:
-    """What one established session is doing."""
-
-    def __init__(
-        self,
-        session: ICLASession,
-        intake: Intake,
-        waits: bool,
-        counters: Counters,
-        peerLog: PeerLog,
-    ) -> None:
-        self._session = session
-        self._intake = intake
-        self._waits = waits
-        self._counters = counters
-        self._peerLog = peerLog
-        self._who = describePeer(session.peer)
-        self._sender = senderInNames(session.peer)
-        self.sinks: dict[SpoolSink, None] = {}
-        self.courier: Courier | None = None
-
-    def receive(self, reception: IReception) -> SpoolSink:
-        try:
-            sink = SpoolSink(
-                self._intake, reception, self._sender, self._waits, self._waiting, self._ended
-            )
-        except Refusal:
-            self._counters.count(self._session.label, "received", "failed")
-            raise
-        self.sinks[sink] = None
-        return sink
-
-    def sessionEnded(self) -> None:
-        for sink in self.sinks:
-            sink.strand(onlyCopy=not self._session.parameters.acks)
-
-    def warn(self, line: str) -> None:
-        session = self._session
-        self._peerLog.warn(
-            hostOf(session.peer.address), f"{session.label} with {self._who}: {line}"
-        )
-
-    def _waiting(self, why: str) -> None:
-        self.warn(f"holding the peer back until there is room: {why}")
-
-    def _ended(self, sink: SpoolSink, name: str | None) -> None:
-        del self.sinks[sink]
-        if name is None:
-            self._counters.count(self._session.label, "received", "failed")
-            return
-        size = sink.reception.received
-        self._counters.count(self._session.label, "received", "stored", size)
-        _log.info(
-            "received {where}/{name} ({size} octets) from {peer}",
-            where=self._intake.where,
-            name=name,
-            size=size,
-            peer=self._who,
-        )
+_INBOX = ""
+_MOST_SENT_FILES, _MOST_COMMITTED_FILES = 128, 32
 
 
-@implementer(IBundleAgent)
+@implementer(IDaemonAgent, IResumingAgent)
 class SpoolAgent:
-    def __init__(self, plan: Plan, spool: Spool, disk: Disk) -> None:
+    """A peer that leaves the plan keeps its outbox here, idle, since transfers may still run."""
+
+    def __init__(self, reactor: Any, plan: Plan, spool: Spool) -> None:
+        self.counters = Counters()
         self._plan = plan
         self._spool = spool
-        self._disk = disk
-        self._peerLog = PeerLog(disk.clock, plan.settings.logLimit)
-        self._intakes: dict[str | None, Intake] = {}
-        self._ticks = 0
-        self.counters = Counters()
-        self.traffic: dict[ICLASession, Traffic] = {}
-        self.outboxes = {
-            name: Outbox(
-                disk,
-                spool.outbox(name),
-                spool.failed,
-                peer.settings.settle,
-                partial(self.counters.setAside.update, [name]),
-            )
-            for name, peer in plan.peers.items()
-        }
+        self._disk = Disk(reactor)
+        self._watcher = Watcher(self._disk)
+        self._peerLog = PeerLog(self._disk.clock, plan.settings.logLimit)
+        self._intakes: dict[str, Intake] = {}
+        self._dispatchers: dict[str, Dispatcher] = {}
+        self._begun: dict[ICLASession, float] = {}
+        self._traffic: dict[ICLASession, Traffic] = {}
+        self._openSinks: OpenSinks = {}
+        self._lastArrival = LastBundle()
+        self._onArrival: Callable[[Path], None] | None = None
+
+    @property
+    def sessions(self) -> Collection[ICLASession]:
+        return self._traffic.keys()
+
+    @property
+    def onArrival(self) -> Callable[[Path], None] | None:
+        """Hears of each bundle that is stored in the inbox, in the order of their names."""
+        return self._onArrival
+
+    @onArrival.setter
+    def onArrival(self, hear: Callable[[Path], None] | None) -> None:
+        self._onArrival = hear
+        if _INBOX in self._intakes:
+            self._intakes[_INBOX].onStored = hear
 
     def start(self) -> None:
-        """The spool must be open."""
-        disk, spool, quota = self._disk, self._spool, self._plan.settings.spoolQuota
-        self._intakes[None] = Intake(disk, spool, spool.inbox, quota)
-        for name in {contact.settings.forward for contact in self._plan.contacts.values()}:
-            if name:
-                onStored = self.outboxes[name].add
-                self._intakes[name] = Intake(disk, spool, spool.outbox(name), quota, onStored)
+        disk, spool = self._disk, self._spool
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0] % 2**32
+        self._openFiles = OpenFiles(min(_MOST_SENT_FILES, descriptors // 8))
+        committed = max(min(_MOST_COMMITTED_FILES, descriptors // 32), 1)
+        with spool.explained():
+            self._arrivals = Arrivals(disk, spool, self._plan.settings.partialMaxAge, committed)
+        disk.start()
+        self._watcher.start(spool.root)
+        self._strays = Strays(disk, self._watcher, spool.outboxes)
+        self._intake(_INBOX).onStored = self._onArrival
+        self.replan(self._plan)
 
-    def tick(self) -> None:
-        for outbox in self.outboxes.values():
-            outbox.tick()
+    def stop(self) -> Deferred[None]:
+        async def stop() -> None:
+            self._watcher.stop()
+            await self._disk.stop()
+            for dispatcher in self._dispatchers.values():
+                dispatcher.outbox.close()
+            self._arrivals.close()
+
+        return Deferred.fromCoroutine(stop())
+
+    def replan(self, plan: Plan) -> None:
+        self._plan = plan
+        for name in self._dispatchers.keys() - plan.peers.keys():
+            self._dispatchers[name].outbox.changeRules(Rules(ignore=["*"]))
+        for name, peer in plan.peers.items():
+            settings = peer.settings
+            self._serve(name, Rules(settings.settle, settings.urgent, settings.outboxIgnore))
         for intake in self._intakes.values():
-            intake.quota.tick()
-        self._ticks += 1
-        if self._ticks % _TICKS_PER_RETRY == 0:
-            self._disk.retry()
+            intake.quota.setLimit(plan.settings.spoolQuota)
+        self._arrivals.partials.changeMaxAge(plan.settings.partialMaxAge)
+        self._strays.setPeers(list(plan.peers))
+        for session, traffic in list(self._traffic.items()):
+            if session.label not in plan.contacts:
+                traffic.stopSending()
+            elif not session.ending:
+                self._route(session, traffic, handshakeSeconds=0)
+
+    def whenNodeID(self) -> Deferred[str]:
+        return Deferred()
+
+    def overrides(self, contact: Contact) -> dict[str, Any]:
+        return {}
+
+    def whenWork(self, name: str) -> Deferred[None]:
+        return self._dispatchers[name].outbox.whenWork()
+
+    # For an outside agent that goes through the spool.
+
+    def put(self, peer: str, bundle: bytes) -> Deferred[None]:
+        """Fires once it is durable in that peer's outbox. Waits while that is over the quota, and
+        fails with `Refusal` if it cannot be written."""
+        if peer not in self._plan.peers:
+            return fail(Refusal(RefusalReason.NOT_ACCEPTABLE, f"there is no peer {peer}"))
+        return local.put(self._intake(peer), bundle)
+
+    def putAside(self, bundle: bytes, why: str) -> Deferred[str]:
+        """Fires with its name once it is durable in `failed/`, or fails with `OSError`."""
+        return local.putAside(self._intake(_INBOX), self._spool.failed, bundle, why)
+
+    def drainInbox(self) -> Outbox:
+        """The inbox as a queue to take bundles from."""
+        intake = self._intake(_INBOX)
+        if intake.outbox is None:
+            intake.outbox = Outbox(self._disk, self._watcher, self._spool, intake.folder, Rules())
+        return intake.outbox
+
+    # For the CLAs.
 
     def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
+        now = self._disk.clock.seconds()
         if state is SessionState.ESTABLISHED:
-            self._established(session)
-        elif session.ending:
-            if (traffic := self.traffic.get(session)) and traffic.courier:
-                traffic.courier.stop()
+            self._established(session, now - self._begun.pop(session, now))
+        elif not session.ending:
+            self._begun.setdefault(session, now)
+        else:
+            self._begun.pop(session, None)
+            if traffic := self._traffic.get(session):
+                traffic.stopSending()
             if state is not SessionState.ENDING:
                 if traffic:
-                    self.traffic.pop(session).sessionEnded()
+                    self._traffic.pop(session).receiver.sessionEnded()
                 self.counters.endings[session.label, type(session.ending).__name__] += 1
 
     def sessionIdleChanged(self, session: ICLASession, idle: bool) -> None:
         """Closing idle sessions is the CLA's job."""
 
     def receptionStarted(self, session: ICLASession, reception: IReception) -> IBundleSink:
-        return self.traffic[session].receive(reception)
+        return self._traffic[session].receiver.receive(reception)
 
-    def _established(self, session: ICLASession) -> None:
-        route = routes.route(self._plan, session)
-        intake = self._intakes[route.forward]
-        traffic = Traffic(session, intake, route.waitsForRoom, self.counters, self._peerLog)
-        self.traffic[session] = traffic
-        if route.collects and session.parameters.canSend:
-            outbox = self.outboxes[route.collects]
-            traffic.courier = Courier(session, route.collects, outbox, self.counters)
-            traffic.courier.start()
-        elif route.complaint:
-            traffic.warn(route.complaint)
+    def partialBundles(self, session: ICLASession) -> Mapping[bytes, int]:
+        return self._traffic[session].receiver.partialBundles()
+
+    # For status and metrics.
+
+    def connectedPeers(self) -> Collection[str | None]:
+        return {self._peerOf(session) for session in self._traffic if not session.ending}
+
+    def describe(self) -> None:
+        return None
+
+    def describeQueue(self, name: str) -> dict[str, Any]:
+        # Metrics are served from before the start.
+        if dispatcher := self._dispatchers.get(name):
+            return dispatcher.outbox.describe()
+        return {"bundles": 0, "octets": 0, "put_off": 0}
+
+    def describePeer(self, name: str) -> dict[str, Any]:
+        longer = tuple(f"{other}-" for other in self._plan.peers if other.startswith(f"{name}-"))
+        failed = listFailed(self._spool.failed)
+        return {
+            "last_delivery": self._describeLast(self._dispatchers[name].lastDelivery),
+            "failed": sum(f.startswith(f"{name}-") and not f.startswith(longer) for f in failed),
+        }
+
+    def describeSpool(self) -> dict[str, Any]:
+        return {
+            "failed": len(listFailed(self._spool.failed)),
+            "last_arrival": self._describeLast(self._lastArrival),
+            "partial": self._arrivals.partials.describe(),
+            "stray_outboxes": self._strays.counts,
+        }
+
+    def describeSession(self, session: ICLASession) -> dict[str, Any]:
+        traffic = self._traffic.get(session)
+        return {
+            "peer": self._peerOf(session),
+            "withheld": traffic.route.complaint if traffic and traffic.route else None,
+            "resumes": bool(traffic) and resumes(session),
+            **(traffic.describe(self._disk.clock.seconds()) if traffic else NO_TRAFFIC),
+        }
+
+    def _describeLast(self, last: LastBundle) -> dict[str, Any] | None:
+        ago = round(self._disk.clock.seconds() - last.when, 1)
+        return {"name": last.name, "octets": last.octets, "seconds_ago": ago} if last.name else None
+
+    def _peerOf(self, session: ICLASession) -> str | None:
+        if (traffic := self._traffic.get(session)) and traffic.route:
+            return traffic.route.collects
+        contact = self._plan.contacts.get(session.label)
+        return contact.name if contact else None
+
+    def _serve(self, name: str, rules: Rules) -> None:
+        if name in self._dispatchers:
+            self._dispatchers[name].outbox.changeRules(rules)
+            return
+        outbox = Outbox(self._disk, self._watcher, self._spool, self._spool.outbox(name), rules)
+        outbox.onSetAside = partial(self.counters.setAside.update, [name])
+        self._dispatchers[name] = Dispatcher(self._disk, outbox, self.counters, self._openFiles)
+
+    def _intake(self, peer: str) -> Intake:
+        if peer not in self._intakes:
+            intake = Intake(self._disk, self._watcher, self._spool, self._arrivals, peer)
+            intake.quota.setLimit(self._plan.settings.spoolQuota)
+            intake.outbox = self._dispatchers[peer].outbox if peer else None
+            self._intakes[peer] = intake
+        return self._intakes[peer]
+
+    def _established(self, session: ICLASession, handshakeSeconds: float) -> None:
+        receiver = Receiver(
+            session,
+            self.counters,
+            self._openSinks,
+            self._lastArrival,
+            warn=partial(self._warn, session),
+            blocksAcks=lambda diskFull: self._blocksAcks(traffic, diskFull),
+            onLife=lambda: traffic.showedLife(),
+        )
+        self._traffic[session] = traffic = Traffic(receiver)
+        self._route(session, traffic, handshakeSeconds)
+
+    def _route(self, session: ICLASession, traffic: Traffic, handshakeSeconds: float) -> None:
+        before, route = traffic.route, routes.route(self._plan, session)
+        traffic.route = route
+        contact = self._plan.contacts.get(session.label)
+        traffic.receiver.direct(
+            self._intake(route.forward or _INBOX),
+            self._dispatchers[route.forward].passThrough if route.forward else None,
+            route.whenFull,
+            contact.settings if contact else self._plan.settings,
+        )
+        if route.complaint and not (before and before.complaint == route.complaint):
+            self._warn(session, route.complaint)
+        dispatcher = self._dispatchers[route.collects] if route.collects else None
+        if dispatcher and traffic.sender in dispatcher.senders:
+            return
+        traffic.stopSending()
+        if dispatcher and session.parameters.canSend:
+            traffic.dispatcher = dispatcher
+            traffic.sender = dispatcher.add(session, handshakeSeconds)
+
+    def _blocksAcks(self, traffic: Traffic, diskFull: bool) -> bool:
+        """Whether room can come only by acks that this session, being stalled, does not read."""
+        if not (traffic.receiver.stalled and traffic.sender and traffic.sender.running):
+            return False
+        if diskFull:
+            return True
+        # The outbox that it waits for empties through sessions that may wait for others in turn.
+        waiting, seen = [traffic], set[Traffic]()
+        while waiting:
+            dispatcher = self._dispatchers.get(waiting.pop().receiver.intake.peer)
+            senders = dispatcher.senders if dispatcher else []
+            emptiers = {self._traffic[sender.session] for sender in senders}
+            if not emptiers or not all(other.receiver.stalled for other in emptiers):
+                return False
+            waiting += emptiers - seen
+            seen |= emptiers
+        return traffic in seen
+
+    def _warn(self, session: ICLASession, line: str) -> None:
+        who = describePeer(session.peer)
+        self._peerLog.warn(hostOf(session.peer.address), f"{session.label} with {who}: {line}")

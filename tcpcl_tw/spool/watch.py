@@ -1,0 +1,173 @@
+"""Tells what changes in a folder: at once through inotify, or else by looking now and then."""
+
+import ctypes
+import os
+import struct
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+
+from twisted.internet.interfaces import IReactorFDSet, IReadDescriptor
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from .disk import Disk, Timer
+
+_POLL_SECONDS = 0.25
+_COARSEST_TIMESTAMP = 2
+_CHANGED_FROM_AFAR = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "vboxsf", "ceph")
+"""File systems on which inotify misses what another machine does."""
+
+# From inotify(7). Twisted's own wrapper loses the news of an overflow, and closes for good when
+# one watched folder is deleted.
+_CLOSE_WRITE, _MOVED_FROM, _MOVED_TO, _CREATE, _DELETE = 0x8, 0x40, 0x80, 0x100, 0x200
+_DELETE_SELF, _MOVE_SELF, _OVERFLOW, _IGNORED = 0x400, 0x800, 0x4000, 0x8000
+_ONLY_FOLDERS, _NOT_UNLINKED, _IS_FOLDER = 0x1000000, 0x4000000, 0x40000000
+_EVENT = struct.Struct("iIII")
+
+
+class Change(Enum):
+    RENAMED_IN = auto()
+    WRITTEN = auto()
+    REMOVED = auto()
+
+
+Changes = dict[str, Change]
+"""The last thing that happened to each name."""
+
+_CHANGES = {
+    _MOVED_TO: Change.RENAMED_IN,
+    _CREATE: Change.WRITTEN,
+    _CLOSE_WRITE: Change.WRITTEN,
+    _MOVED_FROM: Change.REMOVED,
+    _DELETE: Change.REMOVED,
+}
+_MASK = sum(_CHANGES) | _DELETE_SELF | _MOVE_SELF | _ONLY_FOLDERS | _NOT_UNLINKED
+
+
+@dataclass(eq=False)
+class Watch:
+    folder: Path
+    onChanges: Callable[[Changes | None], None]
+    """Is given None when anything may have changed."""
+    number: int | None = None
+    """That of inotify; None while the folder is polled."""
+    polledAs: tuple[int, ...] | None = None
+    polledSince: float = 0
+
+
+@implementer(IReadDescriptor)
+class Watcher:
+    def __init__(self, disk: Disk) -> None:
+        self._disk = disk
+        self._watches: list[Watch] = []
+        self._nextPoll = Timer(disk, self._poll)
+        self._inotify = -1
+
+    def start(self, root: Path) -> None:
+        reactor = self._disk.reactor
+        if sys.platform == "linux" and IReactorFDSet.providedBy(reactor) and _isLocal(root):
+            self._libc = ctypes.CDLL(None)
+            self._inotify = self._libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
+            if self._inotify >= 0:
+                reactor.addReader(self)
+
+    def stop(self) -> None:
+        self._watches.clear()
+        if self._inotify >= 0:
+            self._disk.reactor.removeReader(self)
+            os.close(self._inotify)
+            self._inotify = -1
+
+    def add(self, folder: Path, onChanges: Callable[[Changes | None], None]) -> Watch:
+        watch = Watch(folder, onChanges)
+        self._watches.append(watch)
+        self._attach(watch)
+        return watch
+
+    def remove(self, watch: Watch) -> None:
+        if watch in self._watches:
+            self._watches.remove(watch)
+            self._release(watch.number)
+
+    def fileno(self) -> int:
+        return self._inotify
+
+    def logPrefix(self) -> str:
+        return "spool"
+
+    def connectionLost(self, reason: Failure) -> None:
+        """The reactor is stopping."""
+
+    def doRead(self) -> None:
+        changes: dict[int | None, Changes] = {}
+        seen = 0
+        for number, mask, name in self._events():
+            seen |= mask
+            if change := _CHANGES.get(mask & ~_IS_FOLDER):
+                changes.setdefault(number, {})[name] = change
+        for watch in list(self._watches):
+            # Another folder may now stand where a watched one stood.
+            replaced = seen & (_IS_FOLDER | _MOVE_SELF | _IGNORED) and self._attach(watch)
+            if replaced or seen & _OVERFLOW:
+                watch.onChanges(None)
+            elif watch.number in changes:
+                watch.onChanges(changes[watch.number])
+
+    def _events(self) -> Iterator[tuple[int, int, str]]:
+        with suppress(BlockingIOError):
+            octets, end = os.read(self._inotify, 2**17), 0
+            while end < len(octets):
+                number, mask, _, length = _EVENT.unpack_from(octets, end)
+                start, end = end + _EVENT.size, end + _EVENT.size + length
+                yield number, mask, os.fsdecode(octets[start:end].rstrip(b"\0"))
+
+    def _attach(self, watch: Watch) -> bool:
+        """Watch whatever is at its path now. True if that is not what was watched before."""
+        before, number = watch.number, -1
+        if self._inotify >= 0:
+            number = self._libc.inotify_add_watch(self._inotify, bytes(watch.folder), _MASK)
+        watch.number = number if number >= 0 else None
+        if watch.number is None:
+            self._nextPoll.within(_POLL_SECONDS)
+        if watch.number != before:
+            self._release(before)
+        return watch.number != before
+
+    def _release(self, number: int | None) -> None:
+        if number is not None and all(watch.number != number for watch in self._watches):
+            self._libc.inotify_rm_watch(self._inotify, number)
+
+    def _poll(self) -> None:
+        polled = [watch for watch in self._watches if watch.number is None]
+        looking = self._disk.run(lambda: [_mayHaveChanged(watch) for watch in polled])
+        looking.addCallback(self._polled, polled)
+
+    def _polled(self, changed: list[bool], polled: list[Watch]) -> None:
+        for watch, differs in zip(polled, changed, strict=True):
+            if watch in self._watches and (self._attach(watch) or differs):
+                watch.onChanges(None)
+
+
+def _mayHaveChanged(watch: Watch) -> bool:
+    stamp: tuple[int, ...] = ()
+    with suppress(OSError):
+        status = os.stat(watch.folder)
+        stamp = status.st_ino, status.st_ctime_ns
+    if stamp != watch.polledAs:
+        watch.polledAs, watch.polledSince = stamp, time.monotonic()
+    # A second change within one tick of the file system's clock leaves the time as it was.
+    return time.monotonic() - watch.polledSince < _COARSEST_TIMESTAMP + 2 * _POLL_SECONDS
+
+
+def _isLocal(folder: Path) -> bool:
+    with suppress(OSError):
+        device = os.stat(folder).st_dev
+        for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
+            if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                return not line.partition(" - ")[2].startswith(_CHANGED_FROM_AFAR)
+    return True
