@@ -2,13 +2,16 @@
 
 import json
 import shlex
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..agents.plan import Contact, Plan
 from ..cla.descriptors import descriptorLimit
+from ..common.text import printable
 from ..settings.table import ATTRIBUTES, TABLE, Place, Settings, User
+from .certificates import certificateWarnings
 from .limits import fittedLimits
 from .process import raiseDescriptorLimit
 from .service import Daemon
@@ -20,6 +23,8 @@ def check(plan: Plan, show: bool) -> None:
 
     raiseDescriptorLimit()
     daemon = Daemon(reactor, plan, checkOnly=True)
+    for warning in certificateWarnings(plan):
+        print(f"tcpcl: warning: {printable(warning, 2000)}", file=sys.stderr)
     if show:
         print(*_document(plan, daemon.nodeID), sep="\n")
     else:

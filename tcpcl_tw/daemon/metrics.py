@@ -15,12 +15,15 @@ from twisted.web.server import Request, Site
 
 from ..agents.interface import IDaemonAgent
 from ..agents.plan import Plan
+from ..common.text import printable
+from .certificates import ExpiryWatch
 
 
 class _Metrics(Collector):
-    def __init__(self, plan: Callable[[], Plan], agent: IDaemonAgent) -> None:
+    def __init__(self, plan: Callable[[], Plan], agent: IDaemonAgent, expiry: ExpiryWatch) -> None:
         self._plan = plan
         self._agent = agent
+        self._expiry = expiry
 
     def collect(self) -> Iterator[Metric]:
         counters, counter, gauge = self._agent.counters, CounterMetricFamily, GaugeMetricFamily
@@ -31,6 +34,13 @@ class _Metrics(Collector):
         failed = {(name,): counters.setAside[name] for name in queues}
         up = self._agent.connectedPeers()
         connected = {(name,): int(name in up) for name in queues}
+        expiries = self._expiry.expiries
+        # Of two CAs with one name, the one that expires first is shown.
+        ends = {
+            (e.kind, printable(str(e.path), 1000), e.name): int(e.end.timestamp())
+            for e in expiries[::-1]
+        }
+        near = {(): sum(one.near for one in expiries)} if expiries else {}
         # fmt: off
         yield _family(gauge, "peer_connected", "1 while a peer has a session", "peer", connected)
         yield _family(gauge, "sessions", "Established sessions", "contact dialect", sessions)
@@ -43,6 +53,9 @@ class _Metrics(Collector):
         yield _family(gauge, "outbox_bundles", "Files in an outbox", "peer", queued)
         yield _family(gauge, "outbox_bytes", "Size of the files in an outbox", "peer", queuedOctets)
         yield _family(counter, "failed_bundles", "Files moved to failed/", "peer", failed)
+        yield _family(gauge, "expiry_timestamp_seconds", "When a certificate or list expires",
+                      "kind file name", ends)
+        yield _family(gauge, "expiry_warnings", "Those that have expired or soon will", "", near)
         # fmt: on
         if outside := self._agent.describe():
             attached = {(outside["name"],): int(outside["attached"])}
@@ -96,10 +109,11 @@ class MetricsSite(Site):
         clock: IReactorTime,
         plan: Callable[[], Plan],
         agent: IDaemonAgent,
+        expiry: ExpiryWatch,
         trouble: Callable[[], str | None],
     ) -> None:
         registry = CollectorRegistry()
-        registry.register(_Metrics(plan, agent))
+        registry.register(_Metrics(plan, agent, expiry))
         ProcessCollector(registry=registry)
         Site.__init__(self, _Page(registry, trouble), _Scrape, timeout=30, reactor=clock)
 

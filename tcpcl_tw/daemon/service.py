@@ -28,6 +28,7 @@ from ..settings.table import Settings
 from ..spool.layout import Spool
 from . import changes, status
 from .arrivals import Arrivals, checkCommand
+from .certificates import ExpiryWatch
 from .host import checkHost, checkOverlaps
 from .layers import Assignment, Layers
 from .limits import fittedLimits, logLimits
@@ -61,6 +62,8 @@ class Daemon(Service):
         self._awaitsNodeID = outside and not named
         self._assignments = self._judge(plan)
         self._configuredNodeID = _configuredNodeID(plan.settings)
+        self._expiry = ExpiryWatch(reactor)
+        self._expiry.read(plan)
         checkOverlaps(_listeningAddresses(plan), {})
         if checkOnly:
             self._now(checkHost(reactor, _listeningAddresses(plan), self._spool.root))
@@ -89,6 +92,7 @@ class Daemon(Service):
         if self._chosenNodeID:
             _log.info("no node-id is set: chose {nodeID}", nodeID=self._chosenNodeID)
         logLimits(self._plan, descriptorLimit())
+        self._expiry.start()
         self._agent.onArrival = self._arrivals.add  # type: ignore[attr-defined]
         self._arrivals.configure(self._plan.settings)
         self._agent.start()
@@ -149,7 +153,7 @@ class Daemon(Service):
         from .metrics import MetricsSite
 
         clock = monotonicClock(self._reactor)
-        site = MetricsSite(clock, lambda: self._plan, self._agent, self._trouble)
+        site = MetricsSite(clock, lambda: self._plan, self._agent, self._expiry, self._trouble)
         port = await listenOn(
             listeningEndpoint(self._reactor, address),
             ReservingFactory(site, clock),
@@ -205,6 +209,7 @@ class Daemon(Service):
             _log.error("the configuration stays as it was: {why}", why=why)
         except CancelledError:
             return
+        self._expiry.read(self._plan)
         self._layers.keepOnly(self._assignments.values())
         self._manager.tell("READY=1")
 
@@ -235,6 +240,7 @@ class Daemon(Service):
     async def _stop(self) -> None:
         _log.info("stopping; running transfers may finish")
         self._manager.tell("STOPPING=1")
+        self._expiry.stop()
         if self._reloading:
             self._reloading.cancel()
         if getattr(self._reactor, "running", False):
@@ -275,6 +281,7 @@ class Daemon(Service):
             "spool": str(self._spool.root),
             "node_id": self.nodeID,
             "on_arrival": self._arrivals.describe(),
+            "expiries": self._expiry.describe(),
             **doing,
         }
 

@@ -1,6 +1,7 @@
 """Our certificate, key, CAs and revocation lists, as OpenSSL contexts that can be replaced."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from ..errors import ConfigurationError
 from ..nodeid import sameNode
 from ..settings.table import Settings
 from .claims import Claims, describeName
+from .expiry import expiriesOfChain, expiriesOfTrust
 from .files import readIdentity
 from .trust import Trust
 
@@ -43,9 +45,14 @@ class Files:
         return cls(s.cert, s.key, s.keyPassphraseFile, s.ca, s.crl, s.nodeID, mustNameNode)
 
 
+def _logWarning(warning: str) -> None:
+    _log.warn("{warning}", warning=warning)
+
+
 class Credentials:
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: Files, warn: Callable[[str], object] = _logWarning) -> None:
         self._files = files
+        self._warn = warn
         self.nodeID = files.nodeID
         self.reload()
 
@@ -57,23 +64,27 @@ class Credentials:
         files = self._files
         # A context cannot change once it is used, so sessions keep the one that they began with.
         contexts = {name: _newContext(version) for name, version in _VERSIONS.items()}
-        nodeID = self.nodeID
+        nodeID, expiries = self.nodeID, set()
         if files.cert:
-            nodeID = self._present(files.cert, list(contexts.values()))
+            chain = self._present(files.cert, list(contexts.values()))
+            nodeID = self._checkName(chain[0], files.cert)
+            expiries = expiriesOfChain(chain, files.cert)
         trust = Trust(files.ca, files.crl, files.passphrase)
         for anchor in trust.anchorsWithoutList():
-            _log.warn(
-                "no crl is from the CA {name}, so what it issued will be turned away",
-                name=describeName(anchor.subject),
-            )
-        keyLog = _KeyLog(path) if (path := os.environ.get("SSLKEYLOGFILE")) else None
+            name = describeName(anchor.subject)
+            self._warn(f"no crl is from the CA {name}, so what it issued will be turned away")
+        keyLog = None
+        if path := os.environ.get("SSLKEYLOGFILE"):
+            self._warn(f"SSLKEYLOGFILE is set: TLS secrets go to {path}")
+            keyLog = _KeyLog(path)
         for context in contexts.values():
             trust.install(context)
             if keyLog:
                 context.set_keylog_callback(keyLog.append)
         self._contexts, self.trust, self.nodeID = contexts, trust, nodeID
+        self.expiries = expiries | expiriesOfTrust(trust)
 
-    def _present(self, path: Path, contexts: list[SSL.Context]) -> str | None:
+    def _present(self, path: Path, contexts: list[SSL.Context]) -> list[x509.Certificate]:
         ours, issuers, key = readIdentity(path, self._files.key or path, self._files.passphrase)
         try:
             for context in contexts:
@@ -85,7 +96,7 @@ class Credentials:
             details = error.args[0]
             words = details[0][-1] if details and isinstance(details, list) else error
             raise ConfigurationError(f"OpenSSL cannot use {path} and its key: {words}") from None
-        return self._checkName(ours, path)
+        return [ours, *issuers]
 
     def _checkName(self, ours: x509.Certificate, path: Path) -> str | None:
         claims = Claims.of(ours)
@@ -98,7 +109,7 @@ class Credentials:
                 raise ConfigurationError(problem)
             if self._files.mustNameNode:
                 raise ConfigurationError(f"{problem} (see authenticate)")
-            _log.warn("{problem}", problem=problem)
+            self._warn(problem)
         return nodeID
 
 
@@ -121,7 +132,6 @@ class _KeyLog:
     def __init__(self, path: str) -> None:
         self._path = path
         self._complained = False
-        _log.warn("SSLKEYLOGFILE is set: TLS secrets go to {path}", path=path)
 
     def append(self, _: SSL.Connection, line: bytes) -> None:
         try:

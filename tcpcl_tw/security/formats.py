@@ -178,7 +178,8 @@ class _File:
         passphrases = _readPassphrases(self._passphraseFile)
         for passphrase in passphrases:
             with suppress(TypeError, ValueError):
-                return load(passphrase)
+                if 0 not in passphrase:  # `cryptography` would panic.
+                    return load(passphrase)
         hint = "" if b"".join(passphrases).isascii() else " (is it saved as UTF-8?)"
         raise ConfigurationError(
             f"the passphrase in {self._passphraseFile} does not open {what}{hint}"

@@ -1,15 +1,20 @@
 """Real daemons under TLS: who collects an outbox, SIGHUP, and the manual's examples."""
 
+import shutil
 import signal
 import ssl
 import sys
+from unittest import skipUnless
+from urllib.request import ProxyHandler, build_opener
+
+from prometheus_client.parser import text_string_to_metric_families
 
 from ..support.manual import ENVIRONMENT, block
 from ..support.octets import V4
 from ..support.processes import ROOT as CHECKOUT
-from ..support.processes import TWISTD, Daemon, ProcessCase, asFlags, run
+from ..support.processes import TWISTD, Daemon, ProcessCase, asFlags, run, tcpcl
 from ..support.sockets import call
-from .pki import ROOT, THEM, eid, node, pem
+from .pki import ROOT, SERVER, THEM, US, eid, node, pem
 from .rig import CONTACT_FAILURE, Files
 
 PAGE = "docs/security.md"
@@ -70,6 +75,33 @@ class OneDaemon(Files, ProcessCase):
         earlier.say(V4.segment(0, b"bundle"))
         earlier.expect(V4.ack(0, 6))
 
+    def test_expiryShowsEverywhereUntilTheRenewalIsLoaded(self):
+        ending = node(eid("ipn:1.0"), key=US.key, valid=(-300, 20.5))
+        files = self.secure({"metrics": "127.0.0.1:0"}, ending)
+        warning = f"our certificate 'CN=a node' in {files['cert']} expires in 20 days"
+        daemon = self.daemon("base", *asFlags(files))
+        url = daemon.logs(r"metrics on (\S+)")[1]
+
+        def metrics():
+            with build_opener(ProxyHandler({})).open(url) as page:
+                families = text_string_to_metric_families(page.read().decode())
+            return {(s.name, s.labels.get("kind")): s.value for f in families for s in f.samples}
+
+        self.assertIn(warning, daemon.log)
+        self.assertIn(warning, daemon.status()["expiries"][-1]["warning"])
+        end = ending.certificate.not_valid_after_utc.timestamp()
+        self.assertEqual(metrics()["tcpcl_expiry_timestamp_seconds", "cert"], end)
+        files["cert"].write_bytes(US.certPEM)
+        self.assertEqual(metrics()["tcpcl_expiry_warnings", None], 1)
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.until(lambda: metrics()["tcpcl_expiry_warnings", None] == 0)
+
+    def test_checkWarnsOfACertificateThatPeersWouldReject(self):
+        files = self.secure({"listen": "127.0.0.1:0"}, node(eid("ipn:1.0"), purposes=[SERVER]))
+        result = run(*TWISTD, "--check", *asFlags(files), cwd=self.folder)
+        self.assertEqual((result.returncode, result.stdout), (0, "The configuration is valid.\n"))
+        self.assertRegex(result.stderr, "warning: .* would reject us: .* lacks the key purpose")
+
     def test_aBadFileStopsTheStartWithOneLine(self):
         flags = asFlags(self.secure({"node-id": "ipn:9.0", "listen": "127.0.0.1:0"}))
         result = run(*TWISTD, *flags, cwd=self.folder)
@@ -87,7 +119,7 @@ class Manual(ProcessCase):
         how = {"cwd": self.folder, "env": ENVIRONMENT | variables}
         result = run("sh", "-ec", self.example(holding), **how)
         self.assertEqual(result.returncode, 0, result.stderr)
-        return result.stdout
+        return result.stdout + result.stderr
 
     def test_theExamplesOfThePage(self):
         self.port = self.reservePort()
@@ -102,11 +134,28 @@ class Manual(ProcessCase):
         self.assertEqual(len(base.received(1)), 1)
         self.assertIn("from ipn:2.0 (authenticated)", base.logs("received inbox.*")[0])
 
-        self.shell("kill -HUP")
+        self.assertRegex(self.shell("kill -HUP"), r"revoked +1\n")
         base.logs("reloaded certificates")
         again = run("sh", "-ec", self.example("tcpcl send"), **how)
         self.assertEqual(again.returncode, 1)
         base.logs("is revoked")
+
+    @skipUnless(shutil.which("openssl"), "the openssl command is not installed")
+    def test_theRecipeForAnExistingCA(self):
+        self.port = self.reservePort()
+        office = "req -x509 -newkey rsa:2048 -nodes -subj /CN=office -days 9 -keyout office.key"
+        run("openssl", *office.split(), "-out", "office.crt", cwd=self.folder, check=True)
+        self.shell("openssl req")
+        self.shell("openssl x509")
+        self.assertEqual(self.shell("--check"), "The configuration is valid.\n")
+
+        files = ["--cert", "relay.crt", "--key", "relay.key", "--ca", "office.crt"]
+        relay = self.daemon("relay", *files)
+        tcpcl("cert", "node", "ipn:2.0", "--ca=office.crt", "--out=n", cwd=self.folder, check=True)
+        caller = ["--cert=n.crt", "--key=n.key", "--ca=office.crt", "--expect=ipn:3.0"]
+        sent = tcpcl("send", relay.address, "relay.csr", "--to=ipn:3.1", *caller, cwd=self.folder)
+        self.assertEqual(sent.returncode, 0, sent.stderr)
+        self.assertIn(b"CERTIFICATE REQUEST", relay.received(1)[0])
 
     def test_theDemoMovesABundleAndCleansUp(self):
         environment = ENVIRONMENT | {"TMPDIR": str(self.folder)}

@@ -142,6 +142,7 @@ SHAPES = {
 MISTAKES = {
     "pkcs12WithoutItsPassphrase": (pfx(US.pkcs12("a")), "{cert} is encrypted: set key-passphrase"),
     "pkcs12WithAWrongPassphrase": (pfx(US.pkcs12("a"), b"b"), "not open the PKCS #12 file {cert}"),
+    "pkcs12WithANulInItsPassphrase": (pfx(US.pkcs12("a"), b"ab\0c"), "does not open"),
     "pkcs12CutShort": (pfx(US.pkcs12("a")[:-9], b"a"), "{cert} holds a damaged"),
     "pkcs7CutShort": ({"ca": inPKCS7(Encoding.DER, ROOT, STRANGER)[:-9]}, "{ca} holds a damaged"),
     "pkcs7WithoutAList": ({"crl": inPKCS7(Encoding.PEM, ROOT)}, "no revocation list, only: CERT"),
