@@ -92,3 +92,11 @@ def bundled(source, destination, payload):
 
 def payloadOf(bundle):
     return cbor2.loads(bundle)[-1][4]
+
+
+def take(daemon):
+    """Remove the oldest bundle from the inbox, once there is one."""
+    oldest, *_ = daemon.until(daemon.inbox)
+    bundle = oldest.read_bytes()
+    oldest.unlink()
+    return bundle

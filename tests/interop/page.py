@@ -3,12 +3,14 @@
 import re
 
 from ..support.manual import block
-from ..support.processes import ROOT
+from ..support.processes import BIN, ROOT
 
 PAGE = "docs/interop.md"
 _PAGES = {
     "near.toml": "docs/gateway.md",
     "far.toml": "docs/gateway.md",
+    "for DTNME or IBR-DTN": "docs/gateway.md",
+    "for µD3TN's mtcp": "docs/gateway.md",
     "bpnode.toml": "docs/example-node.md",
 }
 
@@ -28,3 +30,10 @@ def flags(peer, row):
     _, section = (ROOT / PAGE).read_text().split(f"\n## {peer}\n")
     cells = re.search(rf"^\| {row} \| `(.*)` \| `(.*)` \|$", section, re.MULTILINE).groups()
     return [cell.split() for cell in cells]
+
+
+def commandOn(page, command):
+    """The words of a `tcpcl` command that this page gives inside a sentence."""
+    assert f"`{command}`" in " ".join((ROOT / page).read_text().split()), command
+    program, *arguments = command.split()
+    return [BIN / program, *arguments]

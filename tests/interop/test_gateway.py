@@ -1,13 +1,17 @@
 """The two gateways of docs/gateway.md, with the agents at both ends played by the test."""
 
 import os
+from contextlib import chdir, redirect_stdout
+from io import StringIO
 
 from pyd3tn.mtcp import MTCPConnection, MTCPSocket
+
+from tcpcl_tw.cli.main import main
 
 from ..support.octets import V3, uint
 from ..support.processes import PATIENCE, TWISTD, ProcessCase, certify, run, tcpcl
 from ..support.sockets import Listener, call
-from .page import onLoopback, shown
+from .page import commandOn, onLoopback, shown
 
 SMALL, LARGE = b"\x9f a bundle \xff", os.urandom(3 * 2**20 + 1)
 
@@ -15,14 +19,16 @@ SMALL, LARGE = b"\x9f a bundle \xff", os.urandom(3 * 2**20 + 1)
 class Gateways(ProcessCase):
     def setUp(self):
         super().setUp()
-        certify(self.folder, "near", "ipn:1.0")
-        certify(self.folder, "far", "ipn:2.0")
+        with chdir(self.folder), redirect_stdout(StringIO()):
+            for words in ("ca", "node ipn:1.0 --out near", "node ipn:2.0 --out far"):
+                self.assertEqual(main(commandOn("docs/gateway.md", f"tcpcl cert {words}")[1:]), 0)
         self.nearAgent, self.farAgent = Listener(self), Listener(self)
         self.across = self.reservePort()
 
-    def gateway(self, name, ports, *flags):
-        (self.folder / f"{name}.toml").write_text(onLoopback(shown(f"{name}.toml"), ports))
-        return self.daemon(name, "--config", f"{name}.toml", *flags, listen=None)
+    def gateway(self, name, ports, *flags, more=""):
+        (self.folder / f"{name}.toml").write_text(onLoopback(shown(f"{name}.toml") + more, ports))
+        command = commandOn("docs/gateway.md", f"tcpcl daemon --config {name}.toml")
+        return self.daemon(name, *flags, listen=None, twistd=command)
 
     def near(self, *flags):
         """It listens for v3, MTCP and STCP, in that order."""
@@ -30,10 +36,11 @@ class Gateways(ProcessCase):
         ports |= {"127.0.0.1:4557": self.nearAgent.port, "far.example:4556": self.across}
         return self.gateway("near", ports, "--redial-min", "0.1", "--redial-max", "0.5", *flags)
 
-    def far(self):
+    def far(self, more=""):
         """The daemon, and its agent's end of their MTCP connection."""
         ports = {"0.0.0.0:4556": self.across, "127.0.0.1:4225": self.farAgent.port}
-        return self.gateway("far", ports), MTCPSocket(self.farAgent.accept().socket, PATIENCE)
+        daemon = self.gateway("far", ports | {"127.0.0.1:4226": 0}, more=more)
+        return daemon, MTCPSocket(self.farAgent.accept().socket, PATIENCE)
 
     def greet(self, line):
         line.say(V3.header(b"ipn:1.0", V3.ACKS, keepalive=0))
@@ -83,6 +90,14 @@ class Gateways(ProcessCase):
         self.assertNothingLeft(near, far)
         near.logs(r"sent outbox/agent/.*: unconfirmed")
         near.logs(r"sent outbox/far/.*: confirmed")
+
+    def test_anMTCPAgentThatDialsBack(self):
+        far, _ = self.far(more=shown("for µD3TN's mtcp"))
+        self.near()
+        inbound = self.greet(self.nearAgent.accept())
+        with MTCPConnection("127.0.0.1", far.ports[1]) as outbound:
+            outbound.send_bundle(SMALL)
+            inbound.expect(V3.segment(SMALL))
 
     def test_stcpInAndBack(self):
         far, farAgent = self.far()

@@ -5,7 +5,7 @@ import re
 
 from ..support.processes import certify
 from .hdtn import HDTN, asFile, contentOf
-from .isolated import PeerCase, bundled, isolated, payloadOf
+from .isolated import PeerCase, bundled, isolated, payloadOf, take
 from .page import flags
 
 SIZES = [1, 1000, 200_000, 200_001, 2**20 + 1, 50 * 2**20, *[300] * 200]
@@ -166,12 +166,7 @@ class Sessions(HDTNCase):
         us = self.ours(*flags("HDTN", "v4")[0], "--spool-quota", "1MiB")
         hdtn.sendFiles(contents, *hdtn.duct("outduct", "v4"))
         us.logs("holding the peer back")
-        taken = []
-        while len(taken) < len(contents):
-            oldest, *_ = us.until(us.inbox)
-            taken.append(contentOf(payloadOf(oldest.read_bytes())))
-            oldest.unlink()
-        self.assertSameOctets(taken, contents)
+        self.assertSameOctets([contentOf(payloadOf(take(us))) for _ in contents], contents)
 
     @isolated
     def test_aBundleOverItsLimitIsSetAsideAndTheNextGoes(self):
