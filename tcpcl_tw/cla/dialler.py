@@ -1,8 +1,8 @@
-"""Dials an address, falling back through the dialects and remembering which one worked."""
+"""Dials an address, falling back through the dialects and remembering what worked."""
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 from twisted.internet import error
 from twisted.internet.defer import CancelledError, maybeDeferred
@@ -12,61 +12,89 @@ from twisted.python.failure import Failure
 from ..common.text import describeError
 from ..errors import ConnectFailed, NoAnswer, SessionAborted, SessionEnded, VersionMismatch
 from ..session.session import Session
-from ..values import SessionState
+from ..session.states import ResumptionState
 from ..wire.dialect import Dialect
-from .address import destination
+from .address import Destination
 from .profile import Profile
 from .protocol import TCPCLProtocol
 
-Memory = dict[str, tuple[Dialect, float]]
-"""For each address that made us fall back: the dialect to begin with, and until when."""
+_CLOSES_BEFORE_BLAMING_THE_OFFER = 3
+"""A close before the peer's SESS_INIT may be no more than a cut link."""
+_SOON = 5.0
+
+
+@dataclass(frozen=True)
+class Approach:
+    dialect: Dialect
+    offersResumption: bool = True
+
+
+Memory = dict[str, tuple[Approach, float]]
+"""For each address that made us fall back: how to begin, and until when."""
 
 
 class Dialler:
-    def __init__(self, reactor: Any, address: str, profile: Profile, memory: Memory) -> None:
-        self._reactor = reactor
+    def __init__(self, address: str, where: Destination, profile: Profile, memory: Memory) -> None:
         self._address = address
+        self._destination = where
         self._memory = memory
         self._profile = profile
-        self.terms = profile.terms
-        self._destination = destination(reactor, address, self.terms.settings.connectTimeout)
+        self.context = profile.context
+        self._now = profile.context.clock.seconds
         self.sessions: list[Session] = []
         """Those that it made and that have not ended."""
 
     async def dial(self) -> Session:
         """Raises `SessionEnded`."""
-        untried, stops = list(self._profile.dialects), self._profile.census.stops
+        untried, stops = list(self._profile.dialects), self._profile.admission.stops
         remembered, until = self._memory.get(self._address, (None, 0.0))
-        if self._reactor.seconds() >= until:
-            remembered = None
-        untried.sort(key=lambda dialect: dialect is not remembered)
+        if remembered is None or self._now() >= until or remembered.dialect not in untried:
+            remembered = Approach(untried[0])
+        untried.remove(remembered.dialect)
+        approach, closes = remembered, 0
         while True:
-            dialect = untried.pop(0)
+            session = self._newSession(approach)
             try:
-                session = await self._attempt(dialect)
-            except (VersionMismatch, NoAnswer) as refusal:
-                if isinstance(refusal, VersionMismatch) and refusal.version is not None:
-                    untried = _promising(untried, refusal.version)
-                if not untried or self._profile.census.stops != stops:
+                await self._attempt(session)
+                break
+            except SessionEnded as ending:
+                if self._profile.admission.stops != stops:
                     raise
-                continue
-            if dialect is not remembered:
-                self._remember(dialect)
-            session.whenEnded().addCallback(self._noteLateMismatch, dialect)
-            return session
+                if isinstance(ending, VersionMismatch | NoAnswer):
+                    if isinstance(ending, VersionMismatch) and ending.version is not None:
+                        untried = _promising(untried, ending.version)
+                    if not untried:
+                        raise
+                    approach = Approach(untried.pop(0))
+                elif session.resumptionAtClose is ResumptionState.DECLINED:
+                    approach = Approach(approach.dialect, False)
+                elif session.resumptionAtClose is ResumptionState.OFFERED:
+                    closes += 1
+                    approach = Approach(approach.dialect, closes < _CLOSES_BEFORE_BLAMING_THE_OFFER)
+                else:
+                    raise
+        if approach is not remembered:
+            self._remember(approach)
+        session.whenEnded().addCallback(self._noteLateObjection, session, approach, self._now())
+        return session
 
-    async def _attempt(self, dialect: Dialect) -> Session:
-        session = Session(self.terms, [dialect], active=True)
-        self._profile.census.track(session)
+    def _newSession(self, approach: Approach) -> Session:
+        session = Session(self.context, [approach.dialect], True, approach.offersResumption)
+        self._profile.admission.track(session)
         self.sessions.append(session)
         session.whenEnded().addCallback(lambda _: self.sessions.remove(session))
-        session.enter(SessionState.CONNECTING)
+        return session
+
+    async def _attempt(self, session: Session) -> None:
+        timeout = self.context.settings.connectTimeout
+        late = ConnectFailed(f"no connection in {timeout:g} s, which is connect-timeout")
+        session.connecting(timeout, late)
         try:
             if not session.ending:
                 self._connect(session)
-            return await session.whenEstablished()
+            await session.whenEstablished()
         except CancelledError:
-            session.linkFailed(SessionAborted("the attempt was cancelled"))
+            session.cut(SessionAborted("the attempt was cancelled"))
             raise
 
     def _connect(self, session: Session) -> None:
@@ -74,30 +102,33 @@ class Dialler:
             lambda: TCPCLProtocol(self._profile, session, self._destination.hostName)
         )
         factory.noisy = False
-        timeout = self.terms.settings.connectTimeout
-        late = ConnectFailed(f"no connection in {timeout:g} s, which is connect-timeout")
-        session.timers.setDeadline(timeout, lambda: session.linkFailed(late))
 
         def failed(failure: Failure) -> None:
-            session.linkFailed(ConnectFailed(f"cannot connect: {_describe(failure)}"))
+            session.cut(ConnectFailed(f"cannot connect: {_describe(failure)}"))
 
         connecting = maybeDeferred(self._destination.endpoint.connect, factory).addErrback(failed)
         session.whenEnded().addCallback(lambda _: connecting.cancel())
 
-    def _remember(self, dialect: Dialect) -> None:
-        now = self._reactor.seconds()
+    def _remember(self, approach: Approach) -> None:
+        now = self._now()
         for address in [a for a, (_, until) in self._memory.items() if until <= now]:
             del self._memory[address]
-        if dialect is self._profile.dialects[0]:
+        if approach == Approach(self._profile.dialects[0]):
             self._memory.pop(self._address, None)
         else:
-            self._memory[self._address] = dialect, now + self.terms.settings.dialectMemory
+            self._memory[self._address] = approach, now + self.context.settings.dialectMemory
 
-    def _noteLateMismatch(self, ending: SessionEnded, dialect: Dialect) -> None:
-        """A v3 peer's objection comes behind its header, and so may come after we are set up."""
+    def _noteLateObjection(
+        self, ending: SessionEnded, session: Session, approach: Approach, began: float
+    ) -> None:
+        """A peer that speaks before it reads may object only after we are set up."""
         dialects = self._profile.dialects
+        declined = session.resumptionAtClose is ResumptionState.DECLINED
         if isinstance(ending, VersionMismatch):
-            self._remember(dialects[(dialects.index(dialect) + 1) % len(dialects)])
+            following = (dialects.index(approach.dialect) + 1) % len(dialects)
+            self._remember(Approach(dialects[following]))
+        elif declined and not session.progressed and self._now() - began < _SOON:
+            self._remember(Approach(approach.dialect, False))
 
 
 def _promising(dialects: Sequence[Dialect], version: int) -> list[Dialect]:

@@ -20,7 +20,7 @@ class ListeningFactory(Factory):
 
     def buildProtocol(self, addr: IAddress | None) -> TCPCLProtocol:
         profile = self._profile
-        return TCPCLProtocol(profile, Session(profile.terms, profile.dialects, active=False))
+        return TCPCLProtocol(profile, Session(profile.context, profile.dialects, active=False))
 
     def logPrefix(self) -> str:
         return "tcpcl"
@@ -61,4 +61,4 @@ class TCPCLClientFactory(ClientFactory):
 
     def buildProtocol(self, addr: IAddress | None) -> TCPCLProtocol:
         profile = self._profile
-        return TCPCLProtocol(profile, Session(profile.terms, profile.dialects[:1], active=True))
+        return TCPCLProtocol(profile, Session(profile.context, profile.dialects[:1], active=True))

@@ -24,8 +24,9 @@ class Peer:
     def __init__(self, dialler: Dialler, onRemoved: Callable[["Peer"], None]) -> None:
         self._dialler = dialler
         self._onRemoved: Callable[[Peer], None] | None = onRemoved
-        self._clock = dialler.terms.clock
-        self._settings = dialler.terms.settings
+        self._context = context = dialler.context
+        self._reactor, self._clock = context.reactor, context.clock
+        self._settings = context.settings
         self._lines: list[Deferred[None]] = []
         self._planned: list[float] = []
         self._notBefore = 0.0
@@ -41,7 +42,10 @@ class Peer:
 
     @property
     def nextAttempt(self) -> float | None:
-        return max(min(self._planned), self._notBefore) if self._planned and self._wanted else None
+        if not (self._planned and self._wanted):
+            return None
+        ahead = float(self._reactor.seconds()) - self._clock.seconds()
+        return max(min(self._planned), self._notBefore) + ahead
 
     def start(self) -> None:
         if not self._lines:
@@ -101,17 +105,17 @@ class Peer:
         began = self._clock.seconds()
         if not session.ending:
             self._connected.fire(None)
-        self._noteEnding(await session.whenEnded(), session.closer.peerDelay)
+        self._noteEnding(await session.whenEnded(), session.peerDelay)
         lasted = self._clock.seconds() - began >= self._settings.redialMax
-        return lasted or bool(session.sender.ledger.delivered or session.receiver.completed)
+        return lasted or session.progressed
 
     def _noteEnding(self, ending: SessionEnded, peerDelay: int | None) -> None:
         self.lastError = ending
-        # A delay of 0 formally means "never", but HDTN and IBR-DTN send it in any goodbye.
+        # A delay of 0 formally means "never", but HDTN and IBR-DTN send it in any SHUTDOWN.
         asked = ending.reconnectDelay if ending.byPeer else peerDelay or None
         if asked == 0 and self._settings.obeyNever:
-            terms, why = self._dialler.terms, "the peer asked never to be dialled again"
-            terms.log.warn(None, f"{terms.label}: {why}")
+            context, why = self._context, "the peer asked never to be dialled again"
+            context.log.warn(None, f"{context.label}: {why}")
             self._stopDialling(why)
         elif asked is not None:
             until = self._clock.seconds() + (asked or self._settings.redialMax)

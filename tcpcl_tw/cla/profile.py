@@ -3,28 +3,37 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakValueDictionary
 
+from ..common.clock import monotonicClock
 from ..common.peerlog import PeerLog
 from ..errors import ConfigurationError
 from ..interfaces import IBundleAgent
 from ..security.connection import checkSettings
 from ..security.credentials import Credentials, Files
-from ..session.pacing import RateLimit
-from ..session.terms import Terms, usableDialects
+from ..session.context import Context
+from ..session.negotiation import usableDialects
+from ..session.ratelimit import RateLimit
+from ..session.resumption import History
 from ..settings.table import Place, Settings, User
 from ..wire.catalogue import DIALECTS
 from ..wire.dialect import Dialect
-from .census import Census
+from .admission import Admission
+from .tls import TLS
 
 _TLS_DEMANDS = ("cert", "ca", "authenticate", "client-cert", "tls-minimum")
 
 
 @dataclass(frozen=True)
 class Profile:
-    terms: Terms
+    context: Context
     dialects: list[Dialect]
     credentials: Credentials | None
-    census: Census
+    admission: Admission
+    secured: set[TLS]
+    """The TLS of every open connection of the node."""
+    provesClaims: bool = False
+    """Whether the link itself proves the peer's Node ID, as only one in memory can."""
 
 
 class Node:
@@ -43,10 +52,14 @@ class Node:
         self._framing = framing
         self._settings = Settings().overridden(settings, Place.NODE, User.PROGRAM)
         self._given = dict(settings or {})
-        self._credentials: dict[Files, Credentials] = {}
-        self._log = PeerLog(reactor, self._settings.logLimit)
-        self.census = Census(self._settings)
-        self._load(self._settings)
+        self._credentials: WeakValueDictionary[Files, Credentials] = WeakValueDictionary()
+        """Those of a peer or listener are forgotten with it, since its files may go too."""
+        self._clock = monotonicClock(reactor)
+        self._log = PeerLog(self._clock, self._settings.logLimit)
+        self._history = History()
+        self._secured: set[TLS] = set()
+        self.admission = Admission(self._settings)
+        self._own = self._load(self._settings)
 
     def profile(self, label: str, overrides: Mapping[str, Any] | None, listening: bool) -> Profile:
         place = Place.LISTENER if listening else Place.PEER
@@ -62,20 +75,31 @@ class Node:
         if credentials := self._load(settings):
             checkSettings(settings, listening)
             settings = replace(settings, nodeID=credentials.nodeID)
-        elif settings.nodeID is None and (own := self._load(self._settings)):
-            settings = replace(settings, nodeID=own.nodeID)
+        elif settings.nodeID is None and self._own:
+            settings = replace(settings, nodeID=self._own.nodeID)
         rateLimit = RateLimit(settings.rateLimit) if settings.rateLimit else None
         label = settings.label or label
-        terms = Terms(self._reactor, self._agent, settings, label, self._log, rateLimit)
-        return Profile(terms, dialects, credentials, self.census)
+        context = Context(
+            self._reactor,
+            self._clock,
+            self._agent,
+            settings,
+            label,
+            self._log,
+            rateLimit,
+            self._history,
+        )
+        return Profile(context, dialects, credentials, self.admission, self._secured)
 
     def reload(self) -> None:
         problems = set()
-        for credentials in self._credentials.values():
+        for credentials in list(self._credentials.values()):
             try:
                 credentials.reload()
             except ConfigurationError as error:
                 problems.add(str(error))
+        for tls in list(self._secured):
+            tls.recheck()
         if problems:
             raise ConfigurationError(
                 f"{'; '.join(sorted(problems))}; the earlier files stay in force"
@@ -97,6 +121,6 @@ class Node:
         if settings.tlsMode == "off":
             return None
         files = Files.of(settings)
-        if files not in self._credentials:
-            self._credentials[files] = Credentials(files)
-        return self._credentials[files]
+        return self._credentials.get(files) or self._credentials.setdefault(
+            files, Credentials(files)
+        )

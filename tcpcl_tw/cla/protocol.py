@@ -1,11 +1,12 @@
-"""The Protocol that joins a session to a transport, with TLS between them once it has started."""
+"""The Protocol that joins a session to a transport."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
 from twisted.internet.address import IPv4Address
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress, IHalfCloseableProtocol
+from twisted.internet.interfaces import IAddress, IDelayedCall, IHalfCloseableProtocol
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
@@ -15,13 +16,14 @@ from ..errors import ConnectionBroken, SessionEnded
 from ..interfaces import ICLASession
 from ..security import identity
 from ..security.connection import TLSConnection
-from ..security.tunnel import Tunnel
 from ..session.session import Session
 from ..values import PeerInfo
 from ..wire.dialect import Dialect
 from .profile import Profile
 from .proxied import ProxyHeader
 from .stream import Stream
+from .tls import TLS
+from .tuning import kernelRoundTrip
 
 
 @implementer(IHalfCloseableProtocol)
@@ -31,10 +33,12 @@ class TCPCLProtocol(Protocol):
     def __init__(self, profile: Profile, session: Session, hostName: str | None = None) -> None:
         self._profile = profile
         self._session = session
-        self._settings = profile.terms.settings
+        self._settings = profile.context.settings
         self._hostName = (self._settings.serverName or hostName) if session.active else None
-        self._tunnel: Tunnel | None = None
-        self._decrypting = self._linked = False
+        self._tls: TLS | None = None
+        self._closing: IDelayedCall | None = None
+        self._linked = False
+        self._receive: Callable[[bytes], None] = lambda data: None
         self._proxyHeader: ProxyHeader | None = None
 
     @property
@@ -50,29 +54,26 @@ class TCPCLProtocol(Protocol):
     def connectionMade(self) -> None:
         assert self.transport is not None
         self._stream = Stream(self.transport, self._session.drained)
+        self._roundTrip = kernelRoundTrip(self.transport)
         if self._session.active:
             if self._session.ending:
                 self._stream.close()
             else:
                 self._link(self.transport.getPeer(), None)
-        elif crowded := self._profile.census.beginHandshake(self):
+        elif crowded := self._profile.admission.beginHandshake(self):
             self._admit(self.transport.getPeer(), crowded)
             # There is no room even to wait for its header.
-            self._session.linkFailed(crowded)
+            self._session.cut(crowded)
         elif self._settings.proxyProtocol:
             self._proxyHeader = ProxyHeader(
-                self._profile.terms, self.transport.getPeer(), self._proxied, self._stream.close
+                self._profile.context, self.transport.getPeer(), self._proxied, self._stream.close
             )
+            self._receive = self._proxyHeader.feed
         else:
             self._admit(self.transport.getPeer())
 
     def dataReceived(self, data: bytes) -> None:
-        if self._decrypting:
-            self._decrypt(data)
-        elif self._linked:
-            self._session.dataReceived(data)
-        elif self._proxyHeader:
-            self._proxyHeader.feed(data)
+        self._receive(data)
 
     def readConnectionLost(self) -> None:
         self._stream.inputEnded()
@@ -88,11 +89,14 @@ class TCPCLProtocol(Protocol):
         self._stream.lost()
         if self._proxyHeader:
             self._proxyHeader.stop()
-        self._profile.census.endHandshake(self)
+        if self._closing and self._closing.active():
+            self._closing.cancel()
+        self._profile.admission.endHandshake(self)
         if self._linked:
             self._session.linkClosed(ConnectionBroken("the connection broke"))
-        # These hold megabytes of buffers, and a cycle keeps us until the next collection.
-        self._tunnel = None
+        if self._tls:
+            self._profile.secured.discard(self._tls)
+            self._tls.release()
 
     # What the session calls: see `Link`
 
@@ -101,42 +105,49 @@ class TCPCLProtocol(Protocol):
         address = self.transport.getHost()
         return (address.host, address.port) if isinstance(address, IPv4Address) else None
 
+    def roundTrip(self) -> float | None:
+        return self._roundTrip
+
     def write(self, data: bytes, atOnce: bool) -> None:
-        if tunnel := self._tunnel:
-            data = tunnel.encrypt(data)
-            if tunnel.failure:
+        if not self._tls:
+            self._stream.write(data, atOnce)
+        elif self._stream.writable:
+            if self._tls.write(data):
+                self._stream.awaitDrain()
+            else:
                 # Nothing went out, so nothing may be taken for sent.
                 self._stream.close()
-                return
-        self._stream.write(data, atOnce)
 
     def setReading(self, reading: bool) -> None:
         self._stream.setReading(reading)
 
     def startTLS(self, dialect: Dialect) -> None:
-        credentials = self._profile.credentials
+        credentials, active = self._profile.credentials, self._session.active
         assert credentials is not None
-        self._tunnel = Tunnel(
-            TLSConnection(
-                credentials, self._settings, dialect, self._session.active, self._hostName
-            )
-        )
-        self._decrypt(b"")
+        setup = TLSConnection(credentials, self._settings, dialect, active, self._hostName)
+        self._tls = tls = TLS(setup, self._session, self._closeNotified)
+        self._profile.secured.add(tls)
+        if self._stream.plain and hasattr(self.transport, "startTLS"):
+            self._stream.moveUnder(tls.start)
+        else:
+            self._receive = tls.decrypt
+            tls.wrap(self.transport, self._profile.context.clock)
 
     def startDecrypting(self, unread: bytes) -> None:
-        self._decrypting = True
-        if unread:
-            self._decrypt(unread)
+        assert self._tls is not None
+        self._tls.startDecrypting(unread)
 
     def authenticateHost(self, peer: PeerInfo, dialect: Dialect) -> PeerInfo:
         return identity.authenticateHost(peer, self._hostName, self._settings, dialect)
 
     def authenticateNode(self, peer: PeerInfo, dialect: Dialect) -> PeerInfo:
+        if self._profile.provesClaims:
+            return replace(peer, authenticatedNodeID=peer.claimedNodeID)
         return identity.authenticateNode(peer, self._settings, dialect)
 
     def closeOutput(self) -> None:
-        if self._tunnel and (closure := self._tunnel.close()):
-            self._stream.write(closure)
+        if self._tls and self._stream.writable and (closeNotify := self._tls.closeNotify()):
+            self._stream.write(closeNotify)
         self._stream.closeOutput()
 
     def close(self) -> None:
@@ -145,45 +156,27 @@ class TCPCLProtocol(Protocol):
     # The rest
 
     def _admit(self, address: IAddress, turnAway: SessionEnded | None = None) -> None:
-        census, host = self._profile.census, hostOf(address)
-        turnAway = turnAway or census.objection(host, self._settings)
+        admission, host = self._profile.admission, hostOf(address)
+        turnAway = turnAway or admission.objection(host, self._settings)
         if turnAway:
-            census.dismiss(self)
-        census.track(self._session, host, admitted=turnAway is None)
-        self._session.whenEstablished().addBoth(lambda _: census.endHandshake(self))
+            admission.dismiss(self)
+        admission.track(self._session, host, admitted=turnAway is None)
+        self._session.whenEstablished().addBoth(lambda _: admission.endHandshake(self))
         self._link(address, turnAway)
 
     def _link(self, address: IAddress, turnAway: SessionEnded | None) -> None:
-        self._linked = True
+        self._linked, self._receive = True, self._session.dataReceived
         self._session.linkMade(self, address, turnAway)
 
-    def _decrypt(self, data: bytes) -> None:
-        tunnel, session = self._tunnel, self._session
-        if tunnel is None or tunnel.failure or tunnel.ended:
-            return
-        shaking = not tunnel.secure
-        cleartext = tunnel.decrypt(data)
-        if shaking or tunnel.failure:
-            if answer := tunnel.encrypt(b""):
-                self._stream.write(answer)
-            if shaking:
-                session.peer = replace(
-                    session.peer, certificate=tunnel.certificate, tlsVersion=tunnel.version
-                )
-                if tunnel.secure:
-                    session.secured()
-        if cleartext:
-            session.dataReceived(cleartext)
-        elif data:
-            # Part of a record is a sign of life too: on a slow link a whole one takes long.
-            session.dataReceived(b"")
-        if tunnel.failure:
-            session.linkFailed(tunnel.failure)
-        elif tunnel.ended:
-            session.inputEnded()
+    def _closeNotified(self) -> None:
+        # Twisted would take the peer's FIN for the end of our half too, and drop what we owe.
+        self._stream.stopReading()
+        # It also cannot have the connection close inside its own call.
+        self._closing = self._profile.context.clock.callLater(0, self.readConnectionLost)
 
     def _proxied(self, address: IAddress, rest: bytes) -> None:
         self._proxyHeader = None
         self._admit(address)
         if rest:
-            self.dataReceived(rest)
+            # With tls=implicit, these are records already.
+            self._tls.decrypt(rest) if self._tls else self._receive(rest)

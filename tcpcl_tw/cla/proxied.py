@@ -7,7 +7,7 @@ from twisted.internet.interfaces import IAddress
 
 from ..common.text import describeAddress, hostOf
 from ..errors import SessionEnded
-from ..session.terms import Terms
+from ..session.context import Context
 from ..wire.fields import INCOMPLETE
 from ..wire.proxy import decodeProxyHeader
 
@@ -17,18 +17,18 @@ class ProxyHeader:
 
     def __init__(
         self,
-        terms: Terms,
+        context: Context,
         proxy: IAddress,
         onCaller: Callable[[IAddress, bytes], None],
         drop: Callable[[], None],
     ) -> None:
-        self._terms = terms
+        self._context = context
         self._proxy = proxy
         self._onCaller = onCaller
         self._drop = drop
         self._data = b""
-        self._deadline = terms.clock.callLater(
-            terms.settings.handshakeTimeout, self._fail, "no PROXY header came in time"
+        self._deadline = context.clock.callLater(
+            context.settings.handshakeTimeout, self._fail, "no PROXY header came in time"
         )
 
     def feed(self, data: bytes) -> None:
@@ -56,6 +56,6 @@ class ProxyHeader:
 
     def _fail(self, why: str) -> None:
         self.stop()
-        line = f"{self._terms.label} with {describeAddress(self._proxy)}: {why}"
-        self._terms.log.warn(hostOf(self._proxy), line)
+        line = f"{self._context.label} with {describeAddress(self._proxy)}: {why}"
+        self._context.log.warn(hostOf(self._proxy), line)
         self._drop()

@@ -16,7 +16,7 @@ from ..common.text import describeAddress, hostOf
 from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
 from ..settings.table import Overrides, unknown
 from ..wire.dialect import Dialect
-from .address import PROXY_PREFIX, listeningEndpoint
+from .address import PROXY_PREFIX, destination, listeningEndpoint
 from .descriptors import ReservingFactory
 from .dialler import Dialler, Memory
 from .factory import ListeningFactory
@@ -57,7 +57,7 @@ class CLA(Service):
 
     @property
     def sessions(self) -> Sequence[ICLASession]:
-        return list(self._node.census.sessions)
+        return list(self._node.admission.sessions)
 
     def startService(self) -> None:
         Service.startService(self)
@@ -72,7 +72,7 @@ class CLA(Service):
         stopping: list[Deferred[Any]] = [maybeDeferred(port.stopListening) for port in ports]
         stopping += [peer.remove() for peer in list(self._peers)]
         stopping += [session.terminate() for session in self.sessions]
-        self._node.census.stop()
+        self._node.admission.stop()
         return DeferredList(stopping).addCallback(lambda _: None)
 
     def listen(self, address: str, settings: Overrides = None) -> Deferred[IListeningPort]:
@@ -109,7 +109,8 @@ class CLA(Service):
 
     def _dialler(self, address: str, settings: Overrides) -> Dialler:
         profile = self._node.profile(address, settings, listening=False)
-        return Dialler(self._reactor, address, profile, self._memory)
+        where = destination(self._reactor, address, profile.context.settings.connectTimeout)
+        return Dialler(address, where, profile, self._memory)
 
     def _listener(self, address: str, settings: Overrides) -> tuple[IStreamServerEndpoint, Profile]:
         if str(address).startswith(PROXY_PREFIX):
@@ -130,7 +131,7 @@ class CLA(Service):
 
 
 def _announce(address: IAddress, profile: Profile) -> None:
-    settings, where = profile.terms.settings, describeAddress(address)
+    settings, where = profile.context.settings, describeAddress(address)
     _log.info(
         "listening on {where} as {nodeID} ({dialects}; tls={tls})",
         where=where,

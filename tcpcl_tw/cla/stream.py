@@ -1,6 +1,7 @@
 """Writes to a transport, learns when the kernel has taken it all, and closes without a reset."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any
 
 from twisted.internet.address import IPv4Address, IPv6Address
@@ -10,16 +11,30 @@ from zope.interface import implementer
 from .tuning import isPlainSocket, tune, writeNow
 
 
+class _Buffer(Enum):
+    EMPTY = auto()
+    FILLING = auto()
+    """A transport asks a new producer for more at once, whatever it holds."""
+    DRAINING = auto()
+
+
+class _Output(Enum):
+    OPEN = auto()
+    ENDING = auto()
+    CLOSED = auto()
+
+
 @implementer(IPullProducer)
 class Stream:
     """A transport asks a pull producer for more exactly when its buffer is empty."""
 
     def __init__(self, transport: Any, onDrained: Callable[[], None]) -> None:
-        self._transport = transport
+        self.transport = transport
+        """Once TLS has started, the way to the socket under it."""
         self._onDrained = onDrained
-        self._writing = self._registering = False
-        self._outputClosing = self._inputEnded = self._closed = False
-        self._plain = isPlainSocket(transport)
+        self._buffer, self._output = _Buffer.EMPTY, _Output.OPEN
+        self._inputEnded = False
+        self.plain = isPlainSocket(transport)
         tune(transport)
         onTCP = isinstance(transport.getPeer(), IPv4Address | IPv6Address)
         if onTCP and ITCPTransport.providedBy(transport):
@@ -27,62 +42,81 @@ class Stream:
             transport.setTcpNoDelay(True)
             transport.setTcpKeepAlive(True)
 
+    @property
+    def writable(self) -> bool:
+        return self._output is _Output.OPEN
+
     def write(self, data: bytes, atOnce: bool = False) -> None:
-        if self._outputClosing or self._closed:
+        if not self.writable:
             return
-        if atOnce and self._plain and not self._writing:
-            data = data[writeNow(self._transport, data) :]
+        if atOnce and self.plain and self._buffer is _Buffer.EMPTY:
+            data = data[writeNow(self.transport, data) :]
             if not data:
                 self._onDrained()
                 return
-        self._transport.write(data)
-        if not self._writing:
-            self._writing = self._registering = True
-            self._transport.registerProducer(self, False)
-            self._registering = False
+        self.transport.write(data)
+        self.awaitDrain()
+
+    def awaitDrain(self) -> None:
+        if self._buffer is _Buffer.EMPTY:
+            self._buffer = _Buffer.FILLING
+            self.transport.registerProducer(self, False)
+            self._buffer = _Buffer.DRAINING
+
+    def moveUnder(self, startTLS: Callable[[Any], Any]) -> None:
+        """Twisted would move our producer above TLS, where it is polled instead of told."""
+        draining = self._buffer is _Buffer.DRAINING
+        if draining:
+            self._buffer = _Buffer.EMPTY
+            self.transport.unregisterProducer()
+        self.transport = startTLS(self.transport)
+        if draining:
+            self.awaitDrain()
 
     def resumeProducing(self) -> None:
-        if self._registering or not self._writing:
-            return
-        self._writing = False
-        self._transport.unregisterProducer()
-        if self._outputClosing:
-            self._finishOutput()
-        self._onDrained()
+        if self._buffer is _Buffer.DRAINING:
+            self._buffer = _Buffer.EMPTY
+            self.transport.unregisterProducer()
+            if self._output is _Output.ENDING:
+                self._finishOutput()
+            self._onDrained()
 
     def stopProducing(self) -> None:
         """The protocol hears of this as `connectionLost`."""
 
     def setReading(self, reading: bool) -> None:
-        if not self._inputEnded and not self._closed:
-            self._transport.resumeProducing() if reading else self._transport.pauseProducing()
+        if not self._inputEnded and self._output is not _Output.CLOSED:
+            self.transport.resumeProducing() if reading else self.transport.pauseProducing()
 
     def closeOutput(self) -> None:
-        if not self._outputClosing and not self._closed:
-            self._outputClosing = True
-            if not self._writing:
+        if self.writable:
+            self._output = _Output.ENDING
+            if self._buffer is _Buffer.EMPTY:
                 self._finishOutput()
+
+    def stopReading(self) -> None:
+        self.setReading(False)
+        self._inputEnded = True
 
     def inputEnded(self) -> None:
         self._inputEnded = True
-        if self._outputClosing and not self._writing:
+        if self._output is _Output.ENDING and self._buffer is _Buffer.EMPTY:
             self.close()
 
     def close(self) -> None:
-        if self._closed:
-            return
-        self._closed = True
-        # `loseConnection` waits for ever on a peer that does not read, and on a stalled wrapper.
-        if self._writing or not self._plain:
-            self._transport.abortConnection()
-        else:
-            self._transport.loseConnection()
+        if self._output is not _Output.CLOSED:
+            self._output = _Output.CLOSED
+            # `loseConnection` waits for ever on a peer that does not read, or a stalled wrapper.
+            if self._buffer is _Buffer.EMPTY and self.plain:
+                self.transport.loseConnection()
+            else:
+                self.transport.abortConnection()
 
     def lost(self) -> None:
-        self._closed = True
+        self._output = _Output.CLOSED
 
     def _finishOutput(self) -> None:
-        if self._inputEnded or not self._plain:
-            self._transport.loseConnection()
+        if self._inputEnded or not self.plain:
+            self.transport.loseConnection()
         else:
-            self._transport.loseWriteConnection()
+            self.transport.loseWriteConnection()

@@ -1,5 +1,9 @@
 """All that leans on what Twisted's transports and the C library do but do not promise."""
 
+import struct
+import sys
+from contextlib import suppress
+from socket import IPPROTO_TCP
 from typing import Any
 
 from twisted.internet.abstract import FileDescriptor
@@ -7,6 +11,7 @@ from twisted.internet.interfaces import ISSLTransport, ITransport
 
 _READ_SIZE = 256 * 2**10
 _WRITE_SIZE = 4 * 2**20
+_TCP_INFO, _UP_TO_ROUND_TRIP = 11, struct.Struct("68xI")
 
 # glibc maps afresh, and faults in page by page, any block larger than the largest it has yet seen
 # freed. That would be each large bundle, at several times the cost of receiving it.
@@ -31,3 +36,11 @@ def writeNow(socket: Any, data: bytes) -> int:
     """
     taken = socket.writeSomeData(data)
     return taken if isinstance(taken, int) else 0
+
+
+def kernelRoundTrip(transport: Any) -> float | None:
+    """What Linux measured in the TCP handshake."""
+    with suppress(AttributeError, OSError, struct.error):
+        info = transport.getHandle().getsockopt(IPPROTO_TCP, _TCP_INFO, _UP_TO_ROUND_TRIP.size)
+        return float(_UP_TO_ROUND_TRIP.unpack(info)[0]) / 10**6 if sys.platform == "linux" else None
+    return None

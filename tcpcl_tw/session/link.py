@@ -7,11 +7,13 @@ from ..wire.dialect import Dialect
 
 
 class Link(Protocol):
-    """It calls back the session's `dataReceived`, `drained`, `secured`, `inputEnded`, `linkFailed`
-    and `linkClosed`."""
+    """It calls back the session's methods that stand under "For the link"."""
 
     def localAddress(self) -> tuple[str, int] | None:
         """Our IPv4 address and port, if we have such."""
+
+    def roundTrip(self) -> float | None:
+        """The kernel's estimate, which ends at the first proxy."""
 
     def write(self, data: bytes, atOnce: bool) -> None:
         """`drained` follows once the kernel has all that was written.
@@ -23,7 +25,7 @@ class Link(Protocol):
         """Pause or resume."""
 
     def startTLS(self, dialect: Dialect) -> None:
-        """Encrypt from here on; `secured` follows when the handshake is done."""
+        """Encrypt from here on; `tlsHandshakeEnded` follows."""
 
     def startDecrypting(self, unread: bytes) -> None:
         """Take these octets, and all that come after them, as TLS."""

@@ -1,34 +1,46 @@
 """Gathers all that a session has to say into one write at a time."""
 
+from ..wire.dialect import Dialect
+from ..wire.messages import Message, RejectReason
+from .agentcalls import AgentCalls
 from .link import Link
 
 _SHORT = 2**16
 
 
 class Output:
-    """While one write is with the transport, the next one grows here.
+    """While one write is with the link, the next one grows here.
 
     That batches small messages at no cost in latency, and keeps acks out from behind bundle data.
     """
 
-    __slots__ = ("link", "messages", "writing")
+    __slots__ = ("_calls", "_link", "messages", "writing")
 
-    def __init__(self, link: Link) -> None:
-        self.link = link
+    def __init__(self, link: Link, calls: AgentCalls) -> None:
+        self._link = link
+        self._calls = calls
         self.messages: list[bytes] = []
         self.writing = False
+
+    def say(self, message: bytes) -> None:
+        self.messages.append(message)
+
+    def reject(self, dialect: Dialect, message: Message) -> None:
+        """RFC 9174, 5.1.2: a known message in the wrong state."""
+        self.say(dialect.encodeReject(RejectReason.UNEXPECTED, message))
+        self._calls.warn(f"the peer sent an unexpected {type(message).__name__}")
 
     def takeMessages(self) -> list[bytes]:
         octets = b"".join(self.messages)
         self.messages.clear()
         return [octets] if octets else []
 
-    def write(self, pieces: list[bytes], answering: bool = False) -> None:
-        """Nothing will join a write that is `answering` a read, so a short one need not wait."""
+    def write(self, pieces: list[bytes], atOnce: bool = False) -> None:
+        """`atOnce` is for a write that nothing will join, such as the answer to a read."""
         if pieces:
             self.writing = True
             data = b"".join(pieces)
-            self.link.write(data, answering and len(data) <= _SHORT)
+            self._link.write(data, atOnce and len(data) <= _SHORT)
 
     def flush(self) -> None:
         """Write the waiting messages now, as is needed before TLS starts or the link closes."""

@@ -1,8 +1,6 @@
-"""The incoming stream: passes segments to the agent's sinks, and answers them."""
+"""The incoming stream: passes segments to the agent's sinks, and answers them (RFC 9174, 5.2)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 from twisted.python.failure import Failure
 
@@ -12,77 +10,103 @@ from ..errors import (
     ReceptionFailed,
     Refusal,
     SessionAborted,
+    SessionEnded,
 )
 from ..values import ExtensionItem, RefusalReason
-from ..wire.dialect import Dialect
 from ..wire.fields import NO_LIMIT
-from ..wire.messages import END, START, Announcement, Offer, Segment
+from ..wire.messages import END, START, BundleKey, Segment, TransferInit
+from ..wire.resumption import BUNDLE_KEY, decodeBundleKey
+from .agentcalls import AgentCalls
 from .answers import Answers, Slot
+from .context import Context
 from .guards import checkedSink, checkPlain, whenSafe
+from .liveness import Liveness
+from .loop import Loop
+from .negotiation import Agreement
+from .output import Output
 from .reception import Reception
-
-if TYPE_CHECKING:
-    from .session import Session
+from .states import ReceivingState as State
+from .states import ResumptionState, move
 
 
 class Receiver:
-    def __init__(self, session: Session, dialect: Dialect, peer: Offer) -> None:
-        settings = self._settings = session.terms.settings
-        self.session = session
-        self._dialect = dialect
-        self._acks = session.parameters.acks
-        self._ackSpacing = min(settings.partialAcks, peer.partialAcks) if self._acks else 0
-        self._largestSegment = NO_LIMIT if peer.segmentMRU is None else settings.segmentMRU
-        self._largest = settings.transferMRU
-        self._announced: Announcement | None = None
+    """`onSettled` hears when the agent has answered for a whole bundle."""
 
-        # The transfer on the wire. It outlives its reception if that is refused.
-        self._open = False
+    def __init__(
+        self,
+        context: Context,
+        agreed: Agreement,
+        output: Output,
+        calls: AgentCalls,
+        liveness: Liveness,
+        loop: Loop,
+        endSession: Callable[[SessionEnded, bool], None],
+        onSettled: Callable[[], None],
+    ) -> None:
+        settings = self._settings = context.settings
+        self._dialect, self._parameters = agreed.dialect, agreed.parameters
+        self._resumes = agreed.resumption is ResumptionState.AGREED
+        self._output, self._calls, self._liveness, self._loop = output, calls, liveness, loop
+        self._endSession, self._onSettled = endSession, onSettled
+        self._answers = Answers(output.messages)
+        self._acks = agreed.parameters.acks
+        self._ackSpacing = min(settings.partialAcks, agreed.theirs.partialAcks) * self._acks
+        self._largestSegment = settings.segmentMRU if agreed.theirs.segmentMRU else NO_LIMIT
+        self._announced: TransferInit | None = None
+        self._accepting = True
+
+        # The transfer on the wire, which outlives its reception if that is refused.
         self._id: int | None = None
         self._size = self._acked = 0
         self._reception: Reception | None = None
         self._refused: RefusalReason | None = None
-        self._acking = False
+        self._suspended: Reception | None = None
+        """One that an urgent bundle has interrupted."""
 
         # The segment on the wire; no flags while one that belongs to no transfer is skipped.
         self._flags: int | None = None
-        self._left = 0
+        self.left = 0
 
-        self.deaf = False
-        self.answers = Answers(session.output.messages)
+        self.state = State.BETWEEN_TRANSFERS
         self.paused = False
         self.completed = 0
 
     @property
     def idle(self) -> bool:
-        return self._reception is None and not self.answers.waiting
+        return self._reception is None and not self._answers.waiting
 
-    def announced(self, announcement: Announcement) -> None:
-        if self._announced is not None:
-            self.session.reject(self._announced)
-        self._announced = announcement
+    @property
+    def stopped(self) -> bool:
+        return self.state is State.STOPPED
+
+    @property
+    def awaitsAgent(self) -> bool:
+        return bool(self._answers.waiting)
+
+    @property
+    def heldAnswers(self) -> int:
+        return self._answers.held
+
+    def announced(self, message: TransferInit) -> None:
+        self._rejectAnnouncement()
+        self._announced = message
 
     def segment(self, segment: Segment) -> None:
         if segment.length > self._largestSegment:
             raise LimitExceeded(
                 f"a segment of {segment.length} octets is over segment-mru ({self._largestSegment})"
             )
-        self._flags, self._left = segment.flags, segment.length
+        self._flags, self.left = segment.flags, segment.length
         if segment.flags & START:
             self._start(segment)
-        elif not self._continues(segment):
-            return
-        elif self._reception:
-            self._admit(self._reception, segment)
-        elif self._refused and self._dialect.hasTransferIDs:
-            # Without IDs, a second refusal could be taken for one of the next bundle.
-            self.answers.add(self._dialect.encodeRefusal(self._id, self._refused))
-        if not segment.length:
-            self._endSegment()
+        else:
+            self._continue(segment)
+        if not segment.length and self._flags is not None:
+            self._endSegment(self._flags)
 
     def payload(self, chunk: bytes) -> None:
         length = len(chunk)
-        self._left -= length
+        self.left -= length
         if self._flags is None:
             return
         self._size += length
@@ -93,146 +117,196 @@ class Receiver:
                     checkPlain(returned, "write")
             except Exception:
                 self.refuse(reception, self._refusalFor(Failure()))
-        if not self._left:
-            self._endSegment()
-        elif self._acking and 0 < self._ackSpacing <= self._size - self._acked:
+        if not self.left:
+            self._endSegment(self._flags)
+        elif 0 < self._ackSpacing <= self._size - self._acked:
             self._acked = self._size
-            self.answers.add(self._dialect.encodeAck(self._id, 0, self._size))
+            self._answers.add(self._encodeAck(0))
 
     def refuse(self, reception: Reception, refusal: Refusal) -> None:
-        if reception is self._reception:
-            with self.session.turns.held():
-                self._refuse(reception, refusal)
+        if reception is self._suspended:
+            self._dropSuspended(f"refused: {refusal}", refusal.reason)
+        if reception is not self._reception:
+            return
+        with self._loop.held():
+            self._reception, self._refused = None, refusal.reason
+            if self._parameters.refusal:
+                self._enter(State.REFUSING)
+                self._answers.add(self._encodeRefusal(self._id, refusal))
+            else:
+                # If we have the bundle, we can say so by acknowledging it unread.
+                self._enter(State.SKIPPING)
+                if refusal.reason is not RefusalReason.COMPLETED:
+                    self._refuseByClosing(refusal, None)
+            self._abort(reception, f"refused: {refusal}", refusal.reason)
 
-    def abandon(self, why: str) -> None:
+    def acceptNoMore(self, senderIsIdle: bool) -> None:
+        """The session is ending. Without acks the peer counts a bundle as sent, so it is taken.
+
+        A row of refusals without IDs would be ambiguous, and our SHUTDOWN says it all. But that
+        waits for our own transfers, and so may the peer's: until then, we take what comes.
+        """
+        if self._acks and (senderIsIdle or self._dialect.hasTransferIDs):
+            self._accepting = False
+
+    def stop(self, why: str) -> None:
         """Take in nothing more. Bundles that are already whole are still answered."""
-        self.deaf = True
+        self._enter(State.STOPPED)
+        self._dropSuspended(why)
         self._break(why)
 
     def reconsiderPause(self) -> None:
-        paused = not self.deaf and (
+        paused = self.state is not State.STOPPED and (
             bool(self._reception and self._reception.paused)
-            or self.answers.waiting >= self._settings.maxPendingReceptions
-            or self.answers.waitingOctets >= self._settings.maxPendingOctets
+            or self._answers.waiting >= self._settings.maxPendingReceptions
+            or self._answers.waitingOctets >= self._settings.maxPendingOctets
         )
         if paused != self.paused:
             self.paused = paused
-            self.session.turns.settle()
+            self._loop.run()
+
+    def _enter(self, state: State) -> None:
+        self.state = move(self.state, state)
 
     def _start(self, segment: Segment) -> None:
-        session = self.session
         if self._reception:
             if not self._dialect.hasTransferIDs:
                 raise ProtocolViolation("the peer began a bundle before the last one's end")
             self._break("the peer began another transfer before this one's end")
-        total = segment.total
-        if announced := self._announced:
-            self._announced = None
-            if announced.transfer == segment.transfer:
-                total = announced.total
-            else:
-                session.reject(announced)
-        if total is None and segment.flags & END:
-            total = segment.length
-        self._open, self._id, self._refused = True, segment.transfer, None
-        self._size = self._acked = 0
-        if session.ending and self._acks and not self._dialect.hasTransferIDs:
-            # A row of nameless refusals would be ambiguous, and our goodbye says it all. But that
-            # waits for our own transfers, and so may the peer's: until then, take what comes.
-            self.deaf = self.deaf or session.sender.idle
-        self._acking = self._acks and not self.deaf
-        if self.deaf:
+        total = segment.length if segment.flags & END and segment.total is None else segment.total
+        if self._announced and self._announced.transfer == segment.transfer:
+            total, self._announced = self._announced.total, None
+        self._rejectAnnouncement()
+        if self.stopped or not (self._accepting or self._dialect.hasTransferIDs):
+            self._enter(State.STOPPED)
             return
-        if not session.parameters.canReceive:
+        if not self._parameters.canReceive:
             raise ProtocolViolation("the peer sent a bundle the wrong way on a one-way session")
+        self._enter(State.BETWEEN_TRANSFERS)
+        self._enter(State.RECEIVING)
+        self._id, self._refused = segment.transfer, None
+        self._size = self._acked = 0
         reception = self._reception = Reception(self, total)
-        # Where there are no acks the peer counts the bundle as sent, so it is taken even then.
-        if session.ending and self._acks and self._dialect.hasTransferIDs:
-            self.refuse(reception, Refusal(RefusalReason.SESSION_TERMINATING))
-        elif total == segment.length <= self._largest or self._admit(reception, segment):
-            self._introduce(reception, segment.items)
-
-    def _continues(self, segment: Segment) -> bool:
-        if self._announced:
-            self.session.reject(self._announced)
-            self._announced = None
-        if self._open and segment.transfer == self._id:
-            return True
-        if not self._dialect.hasTransferIDs:
-            raise ProtocolViolation("the peer sent a segment that belongs to no bundle")
-        self._flags = None
-        self.session.reject(segment)
-        return False
-
-    def _admit(self, reception: Reception, segment: Segment) -> bool:
-        size, total, limit = self._size + segment.length, reception.length, self._largest
-        if total is not None and size != total and (size > total or segment.flags & END):
-            why = f"{total} octets were announced, but the segments make {size}"
-            self.refuse(reception, Refusal(RefusalReason.NOT_ACCEPTABLE, why))
-        elif (total or size) > limit:
-            why = f"{total or size} octets is over transfer-mru ({limit})"
-            self.refuse(reception, Refusal(RefusalReason.NO_RESOURCES, why))
-        else:
-            return True
-        return False
-
-    def _introduce(self, reception: Reception, items: tuple[ExtensionItem, ...] | None) -> None:
-        session = self.session
         try:
-            if items != ():
-                reception.items = self._judge(items)
-            if session.idle:
-                session.setIdle(False)
+            if not self._accepting:
+                raise Refusal(RefusalReason.SESSION_TERMINATING)
+            if segment.items != ():
+                reception = self._reception = self._takeItems(reception, segment.items)
+            self._checkSize(reception, segment)
+        except Refusal as refusal:
+            self.refuse(reception, refusal)
+        if reception is self._reception and not reception.sink:
+            self._introduce(reception)
+
+    def _continue(self, segment: Segment) -> None:
+        self._rejectAnnouncement()
+        if self.stopped:
+            return
+        if self.state is State.BETWEEN_TRANSFERS or segment.transfer != self._id:
+            if not self._dialect.hasTransferIDs:
+                raise ProtocolViolation("the peer sent a segment that belongs to no bundle")
+            self._flags = None
+            self._output.reject(self._dialect, segment)
+        elif reception := self._reception:
+            try:
+                self._checkSize(reception, segment)
+            except Refusal as refusal:
+                self.refuse(reception, refusal)
+        elif self._refused and self._dialect.hasTransferIDs:
+            # Without IDs, a second refusal could be taken for one of the next bundle.
+            self._answers.add(self._dialect.encodeRefusal(self._id, self._refused))
+
+    def _rejectAnnouncement(self) -> None:
+        if self._announced:
+            self._output.reject(self._dialect, self._announced)
+            self._announced = None
+
+    def _checkSize(self, reception: Reception, segment: Segment) -> None:
+        size, total = reception.received + segment.length, reception.length
+        short = segment.flags & END and not reception.key
+        if total is not None and size != total and (size > total or short):
+            why = f"{total} octets were announced, but the segments make {size}"
+            raise Refusal(RefusalReason.NOT_ACCEPTABLE, why)
+        if (total or size) > (limit := self._settings.transferMRU):
+            why = f"{total or size} octets is over transfer-mru ({limit})"
+            raise Refusal(RefusalReason.NO_RESOURCES, why)
+
+    def _takeItems(self, new: Reception, items: tuple[ExtensionItem, ...] | None) -> Reception:
+        """RFC 9174, 5.2.5. Gives the reception that the transfer is for."""
+        if items is None:
+            raise Refusal(RefusalReason.EXTENSION_FAILURE, "the extension items are malformed")
+        known, key = self._settings.transferExtensions or {}, None
+        for item in items:
+            if item.type == BUNDLE_KEY and self._resumes:
+                key = decodeBundleKey(item.value)
+            elif objection := self._calls.objectionTo(item, known):
+                raise Refusal(RefusalReason.EXTENSION_FAILURE, objection)
+        if known:
+            new.items = tuple(item for item in items if item.type in known)
+        return self._withKey(new, key) if key and new is self._reception else new
+
+    def _withKey(self, new: Reception, key: BundleKey) -> Reception:
+        earlier = self._suspended
+        if key.offset and not key.digest:
+            if not earlier or (earlier.key, earlier.received) != (key.key, key.offset):
+                raise Refusal(RefusalReason.RETRANSMIT, "no interrupted transfer ends there")
+            self._suspended, self.paused = None, self.paused or earlier.paused
+            return earlier
+        if earlier and earlier.key == key.key:
+            self._dropSuspended("the peer began the bundle again")
+        new.key, new.length, new.digest = key.key, key.total, key.digest
+        new.offset = new.received = key.offset
+        return new
+
+    def _introduce(self, reception: Reception) -> None:
+        try:
+            if self._liveness.idle:
+                self._liveness.setIdle(False)
             if reception is not self._reception:
                 return
-            reception.sink = checkedSink(session.terms.agent.receptionStarted(session, reception))
+            reception.sink = checkedSink(self._calls.receptionStarted(reception))
         except Exception:
             self.refuse(reception, self._refusalFor(Failure()))
             return
         if reception is not self._reception:
             self._abort(reception, "the reception ended as it began", self._refused)
 
-    def _judge(self, items: tuple[ExtensionItem, ...] | None) -> tuple[ExtensionItem, ...]:
-        if items is None:
-            raise Refusal(RefusalReason.EXTENSION_FAILURE, "the extension items are malformed")
-        known = self._settings.transferExtensions or {}
-        for item in items:
-            if objection := self.session.objectionTo(item, known):
-                raise Refusal(RefusalReason.EXTENSION_FAILURE, objection)
-        return tuple(item for item in items if item.type in known)
+    def _encodeAck(self, flags: int) -> bytes:
+        if self._acks and self.state is not State.REFUSING and self.state is not State.STOPPED:
+            return self._dialect.encodeAck(self._id, flags, self._size)
+        return b""
 
-    def _endSegment(self) -> None:
-        flags = self._flags
-        assert flags is not None
-        ack = self._dialect.encodeAck(self._id, flags, self._size) if self._acking else b""
-        if flags & END:
-            self._open = False
-            if reception := self._reception:
+    def _endSegment(self, flags: int) -> None:
+        ack = self._encodeAck(flags)
+        if flags & END and not self.stopped:
+            self._enter(State.BETWEEN_TRANSFERS)
+            reception, self._reception = self._reception, None
+            if reception and reception.key and reception.received != reception.length:
+                self._dropSuspended("the peer interrupted another transfer")
+                self._suspended = reception
+                self.reconsiderPause()
+            elif reception:
                 self._finish(reception, ack)
                 return
-        self.answers.add(ack)
+        self._answers.add(ack)
 
     def _finish(self, reception: Reception, ack: bytes) -> None:
         assert reception.sink is not None
-        self._reception = None
         try:
             outcome = reception.sink.finish()
             waiting = None if outcome is None else whenSafe(outcome)
         except Exception:
-            self._notFinished(Failure(), self.answers.reserve(self._size), self._id, ack)
+            self._notFinished(Failure(), self._answers.reserve(self._size), self._id, ack)
             return
         if waiting is None:
             self.completed += 1
-            self.answers.add(ack)
+            self._answers.add(ack)
             if self.paused:
                 self.reconsiderPause()
             return
-        slot = self.answers.reserve(self._size)
+        slot = self._answers.reserve(self._size)
         waiting.addCallbacks(
-            self._finished,
-            self._notFinished,
-            callbackArgs=(slot, ack),
-            errbackArgs=(slot, self._id, ack),
+            self._finished, self._notFinished, (slot, ack), errbackArgs=(slot, self._id, ack)
         )
         self.reconsiderPause()
 
@@ -240,61 +314,57 @@ class Receiver:
         self.completed += 1
         self._answer(slot, ack)
 
-    def _answer(self, slot: Slot, answer: bytes) -> None:
-        self.answers.resolve(slot, answer)
-        self.session.timers.noteProgress()
-        self.reconsiderPause()
-        self.session.turns.settle()
-        self.session.closer.receptionEnded()
-
     def _notFinished(self, failure: Failure, slot: Slot, transfer: int | None, ack: bytes) -> None:
         refusal = self._refusalFor(failure)
-        with self.session.turns.held():
-            if self.session.parameters.refusal:
-                ack = self._dialect.encodeRefusal(transfer, refusal.reason)
-                self._logRefusal(refusal)
+        with self._loop.held():
+            if self._parameters.refusal:
+                ack = self._encodeRefusal(transfer, refusal)
             elif refusal.reason is not RefusalReason.COMPLETED:
                 self._refuseByClosing(refusal, slot)
             self._answer(slot, ack)
 
-    def _refuse(self, reception: Reception, refusal: Refusal) -> None:
-        self._reception = None
-        if self.session.parameters.refusal:
-            self._acking, self._refused = False, refusal.reason
-            self.answers.add(self._dialect.encodeRefusal(self._id, refusal.reason))
-            self._logRefusal(refusal)
-        elif refusal.reason is not RefusalReason.COMPLETED:
-            self._refuseByClosing(refusal, None)
-        # Otherwise we have the bundle, and can say so by acknowledging it unread.
-        self._abort(reception, f"refused: {refusal}", refusal.reason)
+    def _answer(self, slot: Slot, answer: bytes) -> None:
+        self._answers.resolve(slot, answer)
+        self._liveness.noteProgress()
+        if self.paused:
+            self.reconsiderPause()
+        self._onSettled()
+
+    def _encodeRefusal(self, transfer: int | None, refusal: Refusal) -> bytes:
+        # After each cut, a whole pipeline of repeats is refused as Completed.
+        if not (self._resumes and refusal.reason is RefusalReason.COMPLETED):
+            self._calls.warn(f"refused a bundle: {refusal}")
+        return self._dialect.encodeRefusal(transfer, refusal.reason)
 
     def _refuseByClosing(self, refusal: Refusal, slot: Slot | None) -> None:
         cause = SessionAborted(f"refused a bundle by closing, the only way there is: {refusal}")
-        self._logRefusal(refusal)
+        self._calls.warn(f"refused a bundle: {refusal}")
         # Without acks the peer counts all that it wrote as sent, so what follows is still taken.
         if self._acks:
-            self.answers.dropFrom(slot)
-            self.abandon(str(cause))
-        self.session.closer.begin(cause)
+            self._answers.dropFrom(slot)
+            self.stop(str(cause))
+        self._endSession(cause, False)
 
     def _break(self, why: str) -> None:
-        reception, self._reception, self._acking = self._reception, None, False
+        reception, self._reception = self._reception, None
         if reception:
             self._abort(reception, why, None)
         self.reconsiderPause()
+
+    def _dropSuspended(self, why: str, refusal: RefusalReason | None = None) -> None:
+        reception, self._suspended = self._suspended, None
+        if reception:
+            self._abort(reception, why, refusal)
 
     def _abort(self, reception: Reception, why: str, refusal: RefusalReason | None) -> None:
         sink, reception.sink = reception.sink, None
         if sink is not None:
             error = ReceptionFailed(why, reception.received, refusal)
-            self.session.notify(lambda: sink.abort(error))
+            self._calls.call(lambda: sink.abort(error))
         self.reconsiderPause()
 
     def _refusalFor(self, failure: Failure) -> Refusal:
         if isinstance(failure.value, Refusal):
             return failure.value
-        self.session.logFailure(failure)
+        self._calls.failed(failure)
         return Refusal(RefusalReason.RETRANSMIT, "the agent failed")
-
-    def _logRefusal(self, refusal: Refusal) -> None:
-        self.session.warn(f"refused a bundle: {refusal}")

@@ -1,42 +1,47 @@
 """One bundle on its way in, as the agent sees it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from zope.interface import implementer
 
 from ..errors import Refusal
-from ..interfaces import IBundleSink, IReception
+from ..interfaces import IBundleSink, IResumableReception
 from ..values import ExtensionItem, RefusalReason
 
-if TYPE_CHECKING:
-    from .receiver import Receiver
+
+class Controls(Protocol):
+    def refuse(self, reception: "Reception", refusal: Refusal) -> None: ...
+
+    def reconsiderPause(self) -> None: ...
 
 
-@implementer(IReception)
+@implementer(IResumableReception)
 class Reception:
-    __slots__ = ("_receiver", "items", "length", "paused", "received", "sink")
+    """The class holds the defaults, since most bundles need few of these."""
 
-    def __init__(self, receiver: Receiver, length: int | None) -> None:
-        self._receiver = receiver
+    items: Sequence[ExtensionItem] = ()
+    key: bytes | None = None
+    digest: bytes | None = None
+    offset = 0
+    paused = False
+
+    def __init__(self, controls: Controls, length: int | None) -> None:
+        self._controls = controls
         self.length = length
         self.received = 0
-        self.items: Sequence[ExtensionItem] = ()
-        self.paused = False
         self.sink: IBundleSink | None = None
 
     def refuse(self, reason: RefusalReason) -> None:
-        self._receiver.refuse(self, Refusal(reason))
+        self._controls.refuse(self, Refusal(reason))
 
     def pauseProducing(self) -> None:
         self.paused = True
-        self._receiver.reconsiderPause()
+        self._controls.reconsiderPause()
 
     def resumeProducing(self) -> None:
         self.paused = False
-        self._receiver.reconsiderPause()
+        self._controls.reconsiderPause()
 
     def stopProducing(self) -> None:
         self.refuse(RefusalReason.UNKNOWN)

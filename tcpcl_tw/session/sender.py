@@ -1,144 +1,159 @@
-"""The outgoing stream: queues bundles and cuts them into segments."""
+"""The outgoing stream: cuts queued bundles into segments (RFC 9174, 5.2.2)."""
 
-from __future__ import annotations
-
-from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import IO, TYPE_CHECKING
+from math import inf
 
-from twisted.internet.defer import Deferred
-
-from ..errors import (
-    BundleTooLarge,
-    BundleUnreadable,
-    InvalidBundle,
-    LimitExceeded,
-    NotSupported,
-    SessionAborted,
-    SessionEnded,
-    TransferInterrupted,
-)
-from ..values import Delivery, ExtensionItem, Progress
-from ..wire.dialect import Dialect, Opening
+from ..errors import BundleUnreadable, LimitExceeded, SessionAborted, SessionEnded
+from ..values import ExtensionItem
+from ..wire.dialect import OpeningStyle
 from ..wire.fields import NO_LIMIT
-from ..wire.messages import END, Offer
-from .ledger import Ledger
-from .pacing import PATIENCE
-from .source import FileSource
+from ..wire.messages import END, START
+from .context import Context
+from .loop import Loop
+from .negotiation import Agreement
+from .outstanding import AMBIGUOUS_REFUSAL, Outstanding
+from .queue import Queue
+from .resumption import Resumption
+from .states import RefusalState, ResumptionState, move
+from .states import SendingState as State
 from .transfer import Transfer
-
-if TYPE_CHECKING:
-    from .session import Session
+from .window import Window
 
 _BATCH = 2**20
 _UNPACED_BATCH = 2**18
 """Without acks a batch is the unit of progress, so a slow link must clear one in stall-timeout."""
 _SEGMENT_COST = 128
-"""Charged to a batch for each segment, so that a tiny MRU cannot make one turn endless."""
+"""Charged to a batch for each segment, so that a tiny MRU cannot make one step endless."""
 _QUEUED_OCTETS = 2**20
 _QUEUED_BUNDLES = 128
-"""Few enough to keep each session's turn short, and to be made without waking Python's cycle
+"""Few enough to keep each session's step short, and to be made without waking Python's cycle
 collector, which runs at 700 new objects and would take a third of the time."""
 _UNACKNOWLEDGED_BUNDLES = 2**17
+_TRIAL_SEGMENT = 128
 _HEADER_GAP = 0.2
+_DOUBT_SECONDS = 5.0
 
 
 class Sender:
-    def __init__(self, session: Session, dialect: Dialect, peer: Offer) -> None:
-        self._session = session
-        self._dialect = dialect
-        self._peer = peer
-        self._queue: deque[Transfer] = deque()
-        self._queuedOctets = 0
-        self._largest = session.parameters.transferMTU or NO_LIMIT
-        self._segmented = dialect.hasSegments and session.parameters.acks
-        self._longestQueue = _QUEUED_BUNDLES if session.parameters.canSend else 0
+    """`endSession` is given a cause, and whether the session must end at once."""
+
+    def __init__(
+        self,
+        context: Context,
+        agreed: Agreement,
+        queue: Queue,
+        outstanding: Outstanding,
+        window: Window,
+        resumption: Resumption,
+        loop: Loop,
+        endSession: Callable[[SessionEnded, bool], None],
+    ) -> None:
+        dialect, parameters = agreed.dialect, agreed.parameters
+        self._dialect, self._peer, self._rateLimit = dialect, agreed.theirs, context.rateLimit
+        self._queue, self._outstanding, self._window = queue, outstanding, window
+        self._resumption, self._loop, self._endSession = resumption, loop, endSession
+        self._running = outstanding.running
+        self._segmented = dialect.hasSegments and parameters.acks
+        self._longestQueue = _QUEUED_BUNDLES if parameters.canSend else 0
+        # A peer that would refuse but may not, as IBR-DTN, leaves a bundle unanswered instead.
+        # Its ack for the next one would then be taken for that one's.
+        mute = self._segmented and agreed.theirs.refusal and not parameters.refusal
+        self._mostRunning = 1 if mute else NO_LIMIT
         self._notBefore = 0.0
-        self.ledger = Ledger(session, dialect, peer)
-        self.midSegment = False
-        """Part of a segment is written, so no other message may be."""
-        if not session.parameters.acks and dialect.opening is not Opening.NONE:
+        if not parameters.acks and dialect.opening is not OpeningStyle.NONE:
             # pyd3tn drops a bundle that shares a read with our header, and no ack would tell us.
-            self._notBefore = session.terms.clock.seconds() + _HEADER_GAP
+            self._notBefore = context.clock.seconds() + _HEADER_GAP
+        self._doubtEnds = inf
+        resumes = agreed.resumption is ResumptionState.AGREED
+        self.state = State.EXCHANGING_PARTIAL_BUNDLES if resumes else State.BETWEEN_TRANSFERS
+        self.wakeAt = inf
+        """When `fill` is to be called again, even if nothing else happens."""
 
     @property
     def idle(self) -> bool:
-        return not self._queue and not self.ledger.running
+        return not self._queue and not self._running
+
+    @property
+    def insideSegment(self) -> bool:
+        return self.state is State.INSIDE_SEGMENT
+
+    @property
+    def delivered(self) -> int:
+        return self._outstanding.delivered
 
     def wantsMore(self) -> bool:
+        queue = self._queue
         return (
-            self._queuedOctets < _QUEUED_OCTETS
-            and len(self._queue) < self._longestQueue
-            and len(self.ledger.running) < _UNACKNOWLEDGED_BUNDLES
+            queue.octets < _QUEUED_OCTETS
+            and len(queue) < self._longestQueue
+            and len(self._running) < _UNACKNOWLEDGED_BUNDLES
         )
 
-    def enqueue(
-        self, bundle: bytes | IO[bytes], progress: Progress | None, items: Sequence[ExtensionItem]
-    ) -> Deferred[Delivery]:
-        """Raises `TransferFailed` for a bundle that cannot go."""
-        if type(bundle) is bytes:
-            transfer = Transfer(bundle, None, len(bundle), progress)
-        elif isinstance(bundle, bytes | bytearray | memoryview):
-            return self.enqueue(bytes(memoryview(bundle)), progress, items)
-        else:
-            source = FileSource(bundle, self._session.terms.clock, self._session.turns.settle)
-            transfer = Transfer(b"", source, source.length, progress)
-        if not transfer.length:
-            raise InvalidBundle("the bundle is empty")
-        if transfer.length > self._largest:
-            raise BundleTooLarge(transfer.length, self._largest)
-        if items:
-            transfer.items = self._checked(items)
-        self._queue.append(transfer)
-        self._queuedOctets += transfer.length
-        return transfer.result
+    def encodeEmptyTransfer(self, item: ExtensionItem) -> bytes:
+        """Our first transfer, which only carries the list of our partial bundles."""
+        self._outstanding.nextID += 1
+        return self._dialect.encodeStart(0, 0, 0, [item], self._peer)
 
-    def fill(self, pieces: list[bytes], now: float) -> None:
-        """Add as much to the next write as the window and the rate allow."""
-        window, rateLimit = self.ledger.window, self._session.terms.rateLimit
+    def fill(self, pieces: list[bytes], now: float) -> int:
+        """Add as much to the next write as the window and the rate allow. Returns the octets."""
+        self.wakeAt = inf
+        if not self._mayFill(now):
+            return 0
         budget = size = _UNPACED_BATCH
         if self._segmented:
-            budget = min(_BATCH, window.room(now))
-            size = min(window.segment, self._peer.segmentMRU or NO_LIMIT)
-        if not self._queue:
-            return
-        if now < self._notBefore or budget <= 0:
-            waited = now < self._notBefore
-            self._session.timers.wakeAt(self._notBefore if waited else now + PATIENCE)
-            return
-        if rateLimit:
-            budget, size = min(budget, rateLimit.burst), min(size, rateLimit.burst)
-        if octets := self._cut(pieces, budget, size):
-            window.wrote(octets, now)
-            if not self._session.parameters.acks or len(self.ledger.running) == 1:
-                # Behind a bundle that awaits its ack, writing more is no sign that the peer works.
-                self._session.timers.progressed = now
-            if rateLimit:
-                self._notBefore = rateLimit.charge(octets, now)
-
-    def withdraw(self, transfer: Transfer) -> None:
-        """Send no more of it."""
-        if self._queue and self._queue[0] is transfer:
-            self._queue.popleft()
-            self._queuedOctets -= transfer.length - transfer.sent
+            budget, size = min(_BATCH, self._room(now)), self._peer.segmentMRU or NO_LIMIT
+        if self._rateLimit:
+            budget, size = min(budget, self._rateLimit.burst), min(size, self._rateLimit.burst)
+        if octets := self._cut(pieces, budget, size, now):
+            self._queue.octets -= octets
+            if self._segmented:
+                self._window.wrote(octets, now)
+            if self._rateLimit:
+                self._notBefore = self._rateLimit.charge(octets, now)
+            unfinished = State.BETWEEN_SEGMENTS if self._segmented else State.INSIDE_SEGMENT
+            started = self._queue and self._queue[0].sent
+            self.state = move(self.state, unfinished if started else State.BETWEEN_TRANSFERS)
+        return octets
 
     def dropUnstarted(self, cause: SessionEnded) -> None:
-        dropped, self._queue = self._queue, deque()
-        if dropped and dropped[0].sent:
-            self._queue.append(dropped.popleft())
-        for transfer in dropped:
-            self._queuedOctets -= transfer.length
-            if not transfer.result.called:
-                transfer.result.errback(TransferInterrupted(cause))
+        self._queue.dropUnstarted(cause)
 
     def dropAll(self, cause: SessionEnded) -> None:
-        self.ledger.interrupt(cause)
-        self.dropUnstarted(cause)
+        self._outstanding.interrupt(cause)
+        self._queue.dropUnstarted(cause)
 
-    def _cut(self, pieces: list[bytes], budget: int, size: int) -> int:
-        ledger, queue, peer = self.ledger, self._queue, self._peer
-        encodeStart, lastID = self._dialect.encodeStart, self._dialect.lastTransferID
+    def _mayFill(self, now: float) -> bool:
+        if self._outstanding.state is RefusalState.IN_DOUBT and self._running:
+            allowed = _DOUBT_SECONDS + 3 * (self._window.roundTrip or 0)
+            self.wakeAt = self._doubtEnds = min(self._doubtEnds, now + allowed)
+            if now >= self._doubtEnds:
+                raise SessionAborted(AMBIGUOUS_REFUSAL)
+            return False
+        self._doubtEnds = inf
+        if self.state is State.EXCHANGING_PARTIAL_BUNDLES:
+            if not self._outstanding.nextID or self._resumption.partialBundles is None:
+                return False
+            self.state = move(self.state, State.BETWEEN_TRANSFERS)
+        if self._queue and now < self._notBefore:
+            self.wakeAt = self._notBefore
+            return False
+        return bool(self._queue)
+
+    def _room(self, now: float) -> int:
+        window = self._window
+        if window.room() <= 0:
+            oldestIsCutShort = len(self._running) == 1 and bool(self._queue[0].sent)
+            if now >= (when := window.widenAt(oldestIsCutShort, now)):
+                window.widen(now)
+            else:
+                self.wakeAt = when
+        return window.room()
+
+    def _cut(self, pieces: list[bytes], budget: int, most: int, now: float) -> int:
+        queue, outstanding, running = self._queue, self._outstanding, self._running
+        dialect, peer = self._dialect, self._peer
+        size = min(most, self._window.segment()) if self._segmented else most
         octets = 0
         while queue and budget > 0:
             transfer = queue[0]
@@ -146,34 +161,78 @@ class Sender:
                 if not transfer.piece and not self._refill(transfer):
                     break
                 chunk = transfer.take(size)
-                if self._segmented:
-                    flags = END if transfer.sent == transfer.length else 0
-                    pieces.append(self._dialect.encodeSegment(transfer.id, flags, len(chunk)))
+                pieces += self._laterSegment(transfer, len(chunk)), chunk
             elif transfer.result.called:
-                self.withdraw(transfer)
+                queue.withdraw(transfer)
                 continue
-            elif ledger.nextID > lastID:
+            elif len(running) >= self._mostRunning:
+                break
+            elif (number := outstanding.nextID) > dialect.lastTransferID:
                 cause = LimitExceeded("the transfer IDs are used up")
-                self._session.turns.afterWrite(partial(self._session.closer.begin, cause))
+                self._loop.afterStep(partial(self._endSession, cause, False))
                 break
-            elif transfer.piece or self._refill(transfer):
-                chunk, total = transfer.take(size), transfer.length
-                transfer.id = number = ledger.nextID
-                ledger.nextID = number + 1
-                ledger.running[number] = transfer
-                first = len(chunk) if self._segmented else total
-                pieces.append(encodeStart(number, first, total, transfer.items, peer))
+            elif (transfer.key or not transfer.piece) and not self._prepare(transfer, now):
+                break
             else:
-                break
-            pieces.append(chunk)
-            if transfer.sent == transfer.length:
-                queue.popleft()
+                chunk, length = transfer.piece, transfer.length
+                transfer.id, outstanding.nextID = number, number + 1
+                running[number] = transfer
+                if len(chunk) == length <= size and not transfer.key:
+                    transfer.piece, transfer.sent = b"", length
+                    head = dialect.encodeStart(number, length, length, transfer.items, peer)
+                    pieces += head, chunk
+                    queue.popleft()
+                else:
+                    trial = self._segmented and not octets and self._window.wantsTrial(length, size)
+                    chunk = transfer.take(_TRIAL_SEGMENT if trial else size)
+                    pieces += self._firstSegment(transfer, len(chunk)), chunk
             octets += len(chunk)
             budget -= len(chunk) + _SEGMENT_COST
-        self._queuedOctets -= octets
-        if octets:
-            self.midSegment = not self._segmented and bool(queue and queue[0].sent)
         return octets
+
+    def _firstSegment(self, transfer: Transfer, length: int) -> bytes:
+        whole = length == transfer.length
+        if whole:
+            self._queue.popleft()
+        if transfer.key:
+            flags = START | END if whole else START
+            return self._dialect.encodeResumableStart(transfer.id, flags, length, transfer.key)
+        if not self._segmented:
+            length = transfer.length
+        elif not self._dialect.hasTransferIDs:
+            transfer.segmentEnds = [length]
+        return self._dialect.encodeStart(
+            transfer.id, length, transfer.length, transfer.items, self._peer
+        )
+
+    def _laterSegment(self, transfer: Transfer, length: int) -> bytes:
+        queue = self._queue
+        if transfer.sent == transfer.length:
+            queue.popleft()
+        elif transfer.key and not transfer.urgent and len(queue) > 1 and queue[1].urgent:
+            queue.popleft()
+            queue.insertBehindUrgent(transfer.split())
+        if not self._segmented:
+            return b""
+        if transfer.segmentEnds:
+            transfer.segmentEnds.append(transfer.sent)
+        flags = END if transfer.sent == transfer.length else 0
+        return self._dialect.encodeSegment(transfer.id, flags, length)
+
+    def _prepare(self, transfer: Transfer, now: float) -> bool:
+        """Whether its first octets are in hand."""
+        if transfer.key:
+            length = transfer.length
+            try:
+                if not self._resumption.prepare(transfer):
+                    assert transfer.source is not None
+                    self.wakeAt = inf if transfer.source.busy else now
+                    return False
+            except BundleUnreadable as error:
+                self._loop.afterStep(partial(self._giveUp, transfer, error))
+                return False
+            self._queue.octets -= length - transfer.length
+        return bool(transfer.piece) or self._refill(transfer)
 
     def _refill(self, transfer: Transfer) -> bool:
         assert transfer.source is not None
@@ -181,31 +240,16 @@ class Sender:
             transfer.piece = transfer.source.take() or b""
         except BundleUnreadable as error:
             # Its callbacks may write or end the session, which must not overtake this batch.
-            self._session.turns.afterWrite(partial(self._giveUp, transfer, error))
+            self._loop.afterStep(partial(self._giveUp, transfer, error))
         return bool(transfer.piece)
 
     def _giveUp(self, transfer: Transfer, error: BundleUnreadable) -> None:
-        self.withdraw(transfer)
         if transfer.sent:
-            self.ledger.forget(transfer)
-            error.acknowledged = transfer.acked
+            self._outstanding.forget(transfer)
+            error.acknowledged = transfer.offset + transfer.acked
             # No dialect lets a sender take a transfer back.
             cause = SessionAborted(f"a transfer had to be broken off: {error}")
-            closer = self._session.closer
-            (closer.cut if self.midSegment else closer.begin)(cause)
+            self._endSession(cause, self.insideSegment)
+        self._queue.withdraw(transfer)
         if not transfer.result.called:
             transfer.result.errback(error)
-
-    def _checked(self, items: Sequence[ExtensionItem]) -> Sequence[ExtensionItem]:
-        if not self._dialect.hasTransferItems:
-            raise NotSupported(f"{self._dialect.name} has no transfer extension items")
-        if not isinstance(items, Iterable):
-            raise InvalidBundle("items is a list of ExtensionItems")
-        items = tuple(items)
-        for item in items:
-            if not isinstance(item, ExtensionItem) or item.type == 1 or len(item.value) > 0xFFFF:
-                raise InvalidBundle(
-                    "an item is an ExtensionItem of at most 65535 octets, and type 1 (Transfer "
-                    "Length) is ours to send"
-                )
-        return items

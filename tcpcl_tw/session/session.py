@@ -1,18 +1,20 @@
-"""The session: its faces to the agent, to the link and to its own parts."""
+"""The session: it joins the parts, and is their face to the agent and to the link."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import IO, Any
+from math import inf
+from typing import IO, cast
 
+from cryptography.x509 import Certificate
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.internet.interfaces import IAddress
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ..common.text import describePeer, hostOf
+from ..common.awaiting import asDeferred
+from ..common.text import describePeer
 from ..common.waiting import Waiters
 from ..errors import (
-    NegotiationFailed,
     NotSupported,
     SessionAborted,
     SessionEnded,
@@ -20,8 +22,7 @@ from ..errors import (
     TransferFailed,
     TransferInterrupted,
 )
-from ..interfaces import ICLASession
-from ..settings.table import Deciders
+from ..interfaces import IResumableSession, IResumingAgent
 from ..values import (
     FINAL_STATES,
     Delivery,
@@ -34,43 +35,51 @@ from ..values import (
 )
 from ..wire import messages as wire
 from ..wire.dialect import Dialect
+from ..wire.fields import Limits
 from ..wire.reader import Reader
-from .closer import Closer
-from .handshake import Handshake
+from .agentcalls import AgentCalls
+from .context import Context
+from .exchange import Exchange
 from .link import Link
+from .liveness import Liveness
+from .loop import Loop
+from .negotiation import Agreement, mayResume
+from .opening import Opening
 from .output import Output
-from .receiver import Receiver
-from .sender import Sender
-from .terms import Terms
-from .timers import Timers
-from .turn import Turns
+from .queue import Queue
+from .states import OpeningState, ResumptionState
+from .termination import Termination
+from .timer import Timer
 
 
-@implementer(ICLASession)
+@implementer(IResumableSession)
 class Session:
-    """Only what `ICLASession` lists is public."""
+    """Only what its interface lists is public."""
 
-    output: Output
-    sender: Sender
-    receiver: Receiver
+    _link: Link
+    _output: Output
+    _liveness: Liveness
 
-    def __init__(self, terms: Terms, dialects: Sequence[Dialect], active: bool) -> None:
-        self.terms = terms
-        self.active = active
-        self.label = terms.label
+    def __init__(
+        self, context: Context, dialects: Sequence[Dialect], active: bool, resume: bool = True
+    ) -> None:
+        settings, best = context.settings, dialects[0]
+        self._context, self._dialects = context, dialects
+        self.active, self.label = active, context.label
         self.state = SessionState.CONNECTING
-        self.idle = True
-        self.dialect = dialects[0].name if active else None
-        self.parameters = SessionParameters()
-        self.peer = PeerInfo()
-        self.ending: SessionEnded | None = None
+        resume = resume and mayResume(context.agent, settings)
+        resumption = ResumptionState.POSSIBLE if resume else ResumptionState.OFF
+        self._agreed = Agreement(active, best, best.name if active else None, resumption)
 
-        self.turns = Turns(self, Reader(dialects, terms.limits))
-        self.timers = Timers(self)
-        self.closer = Closer(self)
-        self.handshake: Handshake | None = None
-        self.wasEstablished = False
-        self._dialects = dialects
+        self._calls = AgentCalls(context.agent, self, context.log)
+        limits = Limits(settings.maxNodeIDLength, settings.maxExtensionOctets)
+        self._reader = Reader(dialects, limits)
+        self._loop = Loop(self._step)
+        self._timer = Timer(context.clock, self._tick)
+        self._termination = Termination(context, self._agreed, self._timer, self._enter)
+        self._opening: Opening | None = None
+        self._exchange: Exchange | None = None
+        self._answering = self._inputEnded = False
         self._established: Waiters[Session] = Waiters()
         self._ready: Waiters[None] = Waiters()
         self._ended: Waiters[SessionEnded] = Waiters()
@@ -81,8 +90,33 @@ class Session:
     # For the agent
 
     @property
+    def dialect(self) -> str | None:
+        return self._agreed.dialectName
+
+    @property
+    def peer(self) -> PeerInfo:
+        return self._agreed.peer
+
+    @property
+    def parameters(self) -> SessionParameters:
+        return self._agreed.parameters
+
+    @property
+    def resumes(self) -> bool:
+        return self._agreed.resumption is ResumptionState.AGREED
+
+    @property
+    def ending(self) -> SessionEnded | None:
+        return self._termination.cause
+
+    @property
+    def idle(self) -> bool:
+        return not self._exchange or self._liveness.idle or self.state in FINAL_STATES
+
+    @property
     def wantsMore(self) -> bool:
-        return self.wasEstablished and self.ending is None and self.sender.wantsMore()
+        exchange = self._exchange
+        return exchange is not None and not self._termination.cause and exchange.wantsMore()
 
     def send(
         self,
@@ -92,19 +126,25 @@ class Session:
         items: Sequence[ExtensionItem] = (),
     ) -> Deferred[Delivery]:
         try:
-            if self.ending:
-                raise TransferInterrupted(self.ending)
-            if not self.wasEstablished:
-                raise NotSupported("the session is not established yet")
-            if not self.parameters.canSend:
-                raise NotSupported(f"this {self.dialect} session is one-way, and we only receive")
-            result = self.sender.enqueue(bundle, progress, items)
+            result = self._openQueue().add(bundle, progress, items).result
         except TransferFailed as error:
             return fail(error)
-        if self.idle:
-            self.setIdle(False)
-        if not self.output.writing:
-            self.turns.settle()
+        self._queued()
+        return result
+
+    def sendResumable(
+        self,
+        bundle: bytes | IO[bytes],
+        key: bytes,
+        *,
+        urgent: bool = False,
+        progress: Progress | None = None,
+    ) -> Deferred[Delivery]:
+        try:
+            result = self._openQueue().addResumable(bundle, progress, key, urgent).result
+        except TransferFailed as error:
+            return fail(error)
+        self._queued()
         return result
 
     def whenReady(self) -> Deferred[None]:
@@ -122,169 +162,256 @@ class Session:
         ):
             raise ValueError(f"a reconnect delay is whole seconds, not {reconnectDelay!r}")
         words = "" if reason is TerminationReason.UNKNOWN else f": {reason.value}"
-        self.closer.begin(
-            SessionTerminated(
-                f"we ended the session{words}", reason=reason, reconnectDelay=reconnectDelay
-            )
+        why = f"we ended the session{words}"
+        self._termination.begin(
+            SessionTerminated(why, reason=reason, reconnectDelay=reconnectDelay)
         )
+        self._loop.run()
         return self.whenEnded()
 
     def abort(self) -> Deferred[SessionEnded]:
-        self.closer.cut(SessionAborted("we aborted the session"))
+        self._termination.cut(SessionAborted("we aborted the session"))
         return self.whenEnded()
 
     def whenEnded(self) -> Deferred[SessionEnded]:
-        return (
-            succeed(self.ending)
-            if self.state in FINAL_STATES and self.ending
-            else self._ended.wait()
-        )
+        ended = self.state in FINAL_STATES
+        return succeed(self.ending) if ended and self.ending else self._ended.wait()
 
-    # For the link and whoever made it
+    # For whoever made it
+
+    @property
+    def progressed(self) -> bool:
+        return bool(self._exchange and self._exchange.progressed)
+
+    @property
+    def peerDelay(self) -> int | None:
+        return self._termination.peerDelay
+
+    @property
+    def resumptionAtClose(self) -> ResumptionState | None:
+        """How far our offer had got, if the peer ended the session by just closing."""
+        return self._agreed.resumption if self._termination.peerJustClosed else None
+
+    def connecting(self, timeout: float, late: SessionEnded) -> None:
+        deadline = self._context.clock.seconds() + timeout
+        self._timer.setDeadline(deadline, lambda: self.cut(late))
+        self._enter(SessionState.CONNECTING)
 
     def whenEstablished(self) -> Deferred["Session"]:
-        if self.wasEstablished:
+        if self._exchange:
             return succeed(self)
         return fail(self.ending) if self.state in FINAL_STATES else self._established.wait()
 
-    def linkMade(self, link: Link, address: IAddress, turnAway: SessionEnded | None = None) -> None:
-        """Begin the handshake; with `turnAway`, only so far as to tell the caller that."""
-        self.output = Output(link)
-        self.peer = PeerInfo(address=address)
-        self.handshake = Handshake(self, self._dialects, turnAway)
-        self.enter(SessionState.CONTACT_NEGOTIATING)
-        self._attempt(self.handshake.start)
+    def cut(self, cause: SessionEnded) -> None:
+        """End now, for a cause that lies outside the session."""
+        self._termination.cut(cause)
 
-    def secured(self) -> None:
-        assert self.handshake is not None
-        self._attempt(self.handshake.secured)
+    # For the link
+
+    def linkMade(self, link: Link, address: IAddress, turnAway: SessionEnded | None = None) -> None:
+        """Begin to open; with `turnAway`, only so far as to tell the caller that."""
+        self._link, self._output = link, Output(link, self._calls)
+        self._agreed.peer = PeerInfo(address=address)
+        self._opening = opening = Opening(
+            self._context,
+            self._agreed,
+            self._dialects,
+            link,
+            self._reader,
+            self._output,
+            self._calls,
+            lambda: self._enter(SessionState.SESSION_NEGOTIATING),
+        )
+        self._termination.opened(link, self._output, opening)
+        self._enter(SessionState.CONTACT_NEGOTIATING)
+        self._attempt(lambda: opening.start(turnAway))
+
+    def tlsHandshakeEnded(self, certificate: Certificate | None, version: str | None) -> None:
+        """Without a version it has failed, and `cut` follows."""
+        self._agreed.peer = replace(self.peer, certificate=certificate, tlsVersion=version)
+        if version and self._opening:
+            self._attempt(self._opening.secured)
+
+    def heardSomething(self) -> None:
+        """Part of a TLS record is a sign of life too: on a slow link a whole one takes long."""
+        if self._opening:
+            self._opening.heardSomething()
+            self._armOpening(self._opening)
+        else:
+            self._liveness.heard = self._context.clock.seconds()
 
     def dataReceived(self, data: bytes) -> None:
-        if not self.closer.closing:
-            self.timers.heard = self.terms.clock.seconds()
-            self.turns.received(data)
+        if not self._termination.closing:
+            self.heardSomething()
+            self._reader.feed(data)
+            self._answering = True
+            self._loop.run()
+            self._answering = False
 
     def drained(self) -> None:
-        self.output.writing = False
-        if self.wasEstablished and not self.parameters.acks:
-            with self.turns.held():
-                self.sender.ledger.kernelTookAll()
-        else:
-            self.turns.settle()
+        self._output.writing = False
+        if self._exchange:
+            self._exchange.drained()
+        self._loop.run()
 
     def inputEnded(self) -> None:
-        self.turns.inputEnded()
-
-    def linkFailed(self, cause: SessionEnded) -> None:
-        self.closer.cut(cause)
+        self._inputEnded = True
+        self._loop.run()
 
     def linkClosed(self, cause: SessionEnded) -> None:
-        self.turns.takeTheLast()
-        self.closer.linkClosed(cause)
+        # A peer without acks counts on us for all that has arrived, paused or not.
+        self._output.writing = True
+        self.inputEnded()
+        self._termination.linkClosed(cause)
 
-    # For its parts
+    # The loop
 
-    @property
-    def speaking(self) -> Dialect:
-        return self.handshake.dialect if self.handshake else self._dialects[0]
-
-    def establish(self, dialect: Dialect, theirs: wire.Offer) -> None:
-        if self.closer.closing:
+    def _step(self) -> None:
+        termination = self._termination
+        if termination.closing:
             return
-        self._dialects, self.handshake = [dialect], None
-        self.sender = Sender(self, dialect, theirs)
-        self.receiver = Receiver(self, dialect, theirs)
-        self.wasEstablished = True
-        self.timers.startWatching(dialect)
-        security = self.peer.tlsVersion or "no TLS"
-        acks = "" if self.parameters.acks else ", no acks"
-        self._log(self.terms.log.info, f"session established ({dialect.name}, {security}{acks})")
-        self.enter(SessionState.ESTABLISHED)
-        self._established.fire(self)
+        try:
+            if self._opening:
+                self._open(self._opening)
+            if self._exchange:
+                self._exchange.read(toTheEnd=self._inputEnded)
+            if self._inputEnded:
+                termination.inputEnded(self._reader.betweenMessages)
+            if self._exchange and termination.cause and not termination.closing:
+                termination.advance()
+            if self._exchange and not termination.closing:
+                self._write(self._exchange)
+            elif self._opening and not termination.closing:
+                self._output.flush()
+                self._armOpening(self._opening)
+        except SessionEnded as cause:
+            termination.cut(cause)
 
-    def enter(self, state: SessionState) -> None:
-        self.state = state
-        self.notify(self.terms.agent.sessionStateChanged, self, state)
-        if state is SessionState.ENDING and self.ending:
-            self._ready.fail(self.ending)
+    def _open(self, opening: Opening) -> None:
+        while not self._termination.closing and (message := self._reader.next()) is not None:
+            assert not isinstance(message, bytes)
+            if opening.handle(message):
+                continue
+            if isinstance(message, wire.SessionTerm):
+                self._termination.sessionTermReceived(message)
+            else:
+                self._establish(message)
+            return
+        if opening.state is OpeningState.NEGOTIATED and not self._termination.closing:
+            self._establish(None)
 
-    def finish(self, state: SessionState) -> None:
-        assert self.ending is not None
-        what = f"no session ({self.dialect})" if self.dialect else "no session"
-        if self.wasEstablished:
-            sent, received = self.sender.ledger.delivered, self.receiver.completed
-            what = f"session ended ({self.dialect}, {sent} sent, {received} received)"
-        log = self.terms.log
-        self._log(
-            log.info if state is SessionState.TERMINATED else log.warn, f"{what}: {self.ending}"
-        )
-        self.idle = True
-        self.enter(state)
-        self._ready.fail(self.ending)
-        self._established.fail(self.ending)
-        self._ended.fire(self.ending)
-
-    def wakeAgent(self) -> None:
+    def _write(self, exchange: Exchange) -> None:
+        # Once a read at most, or a fast peer would keep us from the reactor.
+        if exchange.write(self._answering):
+            self._answering = False
+        self._timer.fireBy(exchange.wakeAt)
         if self._ready.waiting and self.wantsMore:
             self._ready.fire(None)
-        if not self.idle and self.sender.idle and self.receiver.idle:
-            self.setIdle(True)
+        if not self._liveness.idle and exchange.idle:
+            self._liveness.setIdle(True)
 
-    def setIdle(self, idle: bool) -> None:
-        self.idle = idle
-        self.timers.busy = self.timers.progressed = self.terms.clock.seconds()
-        if self.ending is None:
-            self.notify(self.terms.agent.sessionIdleChanged, self, idle)
+    def _tick(self, now: float) -> None:
+        if self._exchange and not self._termination.closing:
+            self._exchange.keepAlive(now)
+            self._loop.run()
+            self._timer.fireBy(self._liveness.nextDue())
 
-    def dropTransfers(self, cause: SessionEnded) -> None:
-        if self.wasEstablished:
-            self.receiver.abandon(f"the session ended first: {cause}")
-            self.sender.dropAll(cause)
-
-    def canSayGoodbye(self) -> bool:
-        return self.handshake.lastWords() if self.handshake else not self.sender.midSegment
-
-    def reject(self, message: wire.Message) -> None:
-        rejection = self.speaking.encodeReject(wire.RejectReason.UNEXPECTED, message)
-        self.output.messages.append(rejection)
-        self.warn(f"the peer sent an unexpected {type(message).__name__}")
-
-    def takeItems(self, items: Sequence[ExtensionItem]) -> None:
-        known = self.terms.settings.sessionExtensions or {}
-        for item in items:
-            if objection := self.objectionTo(item, known):
-                raise NegotiationFailed(objection)
-        if kept := tuple(item for item in items if item.type in known):
-            self.peer = replace(self.peer, items=self.peer.items + kept)
-
-    def objectionTo(self, item: ExtensionItem, known: Deciders) -> str | None:
-        name = f"extension item 0x{item.type:04x}"
-        if item.type not in known:
-            return f"{name} is critical and unknown" if item.critical else None
-        return None if self.notify(known[item.type], self, item) else f"{name} was not accepted"
-
-    def notify(self, callback: Callable[..., object], *arguments: object) -> object:
-        """Call the agent's code, which must not be able to harm the session."""
-        try:
-            return callback(*arguments)
-        except Exception:
-            self.logFailure(Failure())
-            return None
-
-    def warn(self, line: str) -> None:
-        self._log(self.terms.log.warn, line)
-
-    def logFailure(self, failure: Failure) -> None:
-        self._log(self.terms.log.failure, "the agent failed", failure)
-
-    def _log(self, write: Callable[..., None], line: str, *more: Any) -> None:
-        who = f" with {describePeer(self.peer)}" if self.peer.address else ""
-        write(hostOf(self.peer.address), f"{self.label}{who}: {line}", *more)
-
-    def _attempt(self, step: Callable[[], None]) -> None:
-        if not self.closer.closing:
-            with self.turns.held():
+    def _attempt(self, action: Callable[[], None]) -> None:
+        if not self._termination.closing:
+            with self._loop.held():
                 try:
-                    step()
+                    action()
                 except SessionEnded as cause:
-                    self.closer.cut(cause)
+                    self._termination.cut(cause)
+
+    def _armOpening(self, opening: Opening) -> None:
+        if not self._termination.closing:
+            self._timer.setDeadline(opening.deadline, lambda: self._attempt(opening.expire))
+
+    def _openQueue(self) -> Queue:
+        if self._termination.cause:
+            raise TransferInterrupted(self._termination.cause)
+        if not self._exchange:
+            raise NotSupported("the session is not established yet")
+        if not self._agreed.parameters.canSend:
+            raise NotSupported(f"this {self.dialect} session is one-way, and we only receive")
+        return self._exchange.queue
+
+    def _queued(self) -> None:
+        if self._liveness.idle:
+            self._liveness.setIdle(False)
+        if self._context.startsLater:
+            self._timer.fireBy(self._context.clock.seconds())
+        elif not self._output.writing:
+            self._loop.run()
+
+    # Changes of state
+
+    def _establish(self, first: wire.Message | None) -> None:
+        context, agreed = self._context, self._agreed
+        if agreed.roundTrip is None:
+            agreed.roundTrip = self._link.roundTrip()
+        self._liveness = Liveness(
+            context.clock, context.settings, agreed.dialect, agreed.parameters, self._idleChanged
+        )
+        self._opening = None
+        self._exchange = exchange = Exchange(
+            context,
+            agreed,
+            self._link,
+            self._reader,
+            self._output,
+            self._calls,
+            self._loop,
+            self._liveness,
+            self._termination,
+        )
+        self._timer.setDeadline(inf, None)
+        self._timer.fireBy(self._liveness.nextDue())
+        acks = "" if agreed.parameters.acks else ", no acks"
+        security = agreed.peer.tlsVersion or "no TLS"
+        self._calls.info(f"session established ({self.dialect}, {security}{acks})")
+        self._enter(SessionState.ESTABLISHED)
+        if self.resumes and not self.ending:
+            self._listPartialBundles(exchange)
+        self._established.fire(self)
+        if first and not self._termination.closing:
+            exchange.handle(first)
+
+    def _listPartialBundles(self, exchange: Exchange) -> None:
+        async def ask() -> None:
+            kept = cast(IResumingAgent, self._context.agent).partialBundles(self)
+            if not isinstance(kept, Mapping):
+                kept = await asDeferred(kept)
+            exchange.tellPartialBundles(kept)
+
+        def failed(failure: Failure) -> None:
+            self._calls.failed(failure)
+            exchange.tellPartialBundles({})
+
+        Deferred.fromCoroutine(ask()).addErrback(failed)
+
+    def _idleChanged(self, idle: bool) -> None:
+        if not self.ending:
+            self._calls.call(self._context.agent.sessionIdleChanged, self, idle)
+
+    def _enter(self, state: SessionState) -> None:
+        if state is SessionState.ENDING and self.state is not SessionState.ESTABLISHED:
+            return
+        if state in FINAL_STATES:
+            self._logEnding(state)
+        self.state = state
+        self._calls.call(self._context.agent.sessionStateChanged, self, state)
+        if ending := self.ending:
+            self._ready.fail(ending)
+            if state in FINAL_STATES:
+                self._established.fail(ending)
+                self._ended.fire(ending)
+
+    def _logEnding(self, state: SessionState) -> None:
+        what = f"no session ({self.dialect})" if self.dialect else "no session"
+        if self._exchange:
+            sent, received = self._exchange.counts
+            what = f"session ended ({self.dialect}, {sent} sent, {received} received)"
+        log = self._calls.info if state is SessionState.TERMINATED else self._calls.warn
+        log(f"{what}: {self.ending}")

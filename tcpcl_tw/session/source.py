@@ -1,10 +1,13 @@
 """Reads a bundle's file in pieces, one piece ahead of the sender."""
 
+import hashlib
 import io
 import os
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import IO, Any
 
+from twisted.internet.defer import Deferred, execute
 from twisted.internet.interfaces import IReactorThreads
 from twisted.internet.threads import deferToThreadPool
 from twisted.python.failure import Failure
@@ -16,77 +19,117 @@ from .guards import measure
 _PIECE = 2**20
 
 
+@dataclass
+class Hashing:
+    """A digest in the making. It outlives its session, so that no cut has a file read again."""
+
+    stamp: object = None
+    done: int = 0
+    state: Any = field(default_factory=hashlib.sha256)
+
+
 class FileSource:
-    """A file of the operating system is read in a thread; any other file object, in place."""
+    """A file of the operating system is read in a thread; any other file object, in place.
+
+    `onReady` is called when a thread has finished. Its methods raise `BundleUnreadable`.
+    """
 
     def __init__(self, file: IO[bytes], reactor: Any, onReady: Callable[[], None]) -> None:
         self._file = file
         self._reactor = reactor
         self._onReady = onReady
-        self._piece: bytes | Failure | None = None
-        self._reading = False
-        self._position, self.length = measure(file)
-        self._end = self._position + self.length
-        self._onDisk = isinstance(getattr(file, "raw", file), io.FileIO)
-        if self._onDisk:
+        self._piece: bytes | None = None
+        self._error: BaseException | None = None
+        self.busy = False
+        self._start, self.length = measure(file)
+        self.position = 0
+        self._status: os.stat_result | None = None
+        if isinstance(getattr(file, "raw", file), io.FileIO):
             try:
                 file.flush()
-                self._stamp = self._currentStamp()
+                self._status = os.fstat(file.fileno())
             except OSError as error:
                 raise _unreadable(error) from None
+        self.watchesInode = False
+        """Whether any change to the inode counts, since `cp -p` restores a size and a time."""
 
     def take(self) -> bytes | None:
-        """The next piece, or None and a later call of `onReady`. Raises `BundleUnreadable`."""
+        """The next piece, or None while it is being read."""
         if self._piece is None:
-            self._readAhead()
+            self._begin(self._keep, self._read, self.position)
         piece, self._piece = self._piece, None
-        if isinstance(piece, Failure):
-            assert piece.value is not None
-            raise _unreadable(piece.value)
-        if piece is not None and self._position < self._end:
-            self._readAhead()
+        if piece is None and self._error:
+            raise _unreadable(self._error)
+        if piece is not None and self.position < self.length:
+            self._begin(self._keep, self._read, self.position)
         return piece
 
-    def _readAhead(self) -> None:
-        if self._reading:
+    def digest(self, hashing: Hashing) -> bytes | None:
+        """The SHA-256 of the bundle. Each call hashes one more piece, and gives None until then."""
+        status = self._status
+        stamp = self.length, status and (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
+        if hashing.stamp != stamp:
+            hashing.stamp, hashing.done, hashing.state = stamp, 0, hashlib.sha256()
+        done, earlier = hashing.done, hashing.state
+
+        def hashMore() -> tuple[int, Any]:
+            piece, state = self._read(done), earlier.copy()
+            state.update(piece)
+            return done + len(piece), state
+
+        def keep(hashed: tuple[int, Any]) -> None:
+            if hashing.state is earlier:
+                hashing.done, hashing.state = hashed
+
+        if done < self.length:
+            self._begin(keep, hashMore)
+        if self._error:
+            raise _unreadable(self._error)
+        return bytes(hashing.state.digest()) if hashing.done == self.length else None
+
+    def _begin(self, keep: Callable[[Any], None], work: Callable[..., Any], *args: int) -> None:
+        if self.busy or self._error:
             return
-        if self._onDisk and IReactorThreads.providedBy(self._reactor):
-            self._reading = True
-            pool = self._reactor.getThreadPool()
-            deferToThreadPool(self._reactor, pool, self._read).addBoth(self._arrived)
-            return
-        try:
-            self._keep(self._read())
-        except Exception:
-            self._keep(Failure())
-
-    def _arrived(self, piece: bytes | Failure) -> None:
-        self._reading = False
-        self._keep(piece)
-        self._onReady()
-
-    def _keep(self, piece: bytes | Failure) -> None:
-        self._piece = piece
-        if isinstance(piece, bytes):
-            self._position += len(piece)
-
-    def _read(self) -> bytes:
-        size = min(_PIECE, self._end - self._position)
-        if self._onDisk:
-            # This leaves the file's position alone, so a late read cannot upset the caller's retry.
-            piece = os.pread(self._file.fileno(), size, self._position)
-            if self._currentStamp() != self._stamp:
-                raise OSError("the file changed while it was being sent")
+        job: Deferred[Any]
+        if self._status and IReactorThreads.providedBy(self._reactor):
+            self.busy = True
+            job = deferToThreadPool(self._reactor, self._reactor.getThreadPool(), work, *args)
         else:
-            self._file.seek(self._position)
+            job = execute(work, *args)
+        job.addCallbacks(keep, self._failed).addCallback(self._ended)
+
+    def _keep(self, piece: bytes) -> None:
+        self._piece = piece
+        self.position += len(piece)
+
+    def _failed(self, failure: Failure) -> None:
+        self._error = failure.value
+
+    def _ended(self, _: None) -> None:
+        if self.busy:
+            self.busy = False
+            self._onReady()
+
+    def _read(self, position: int) -> bytes:
+        size = min(_PIECE, self.length - position)
+        if self._status:
+            # This leaves the file's position alone, so a late read cannot upset the caller's retry.
+            piece = os.pread(self._file.fileno(), size, self._start + position)
+            self._checkUnchanged(self._status)
+        else:
+            self._file.seek(self._start + position)
             piece = self._file.read(size)
         if not piece:
             raise OSError("the file ended early")
         return piece
 
-    def _currentStamp(self) -> tuple[int, int]:
-        status = os.fstat(self._file.fileno())
-        return status.st_size, status.st_mtime_ns
+    def _checkUnchanged(self, then: os.stat_result) -> None:
+        now = self._status = os.fstat(self._file.fileno())
+        # Removing a name changes the inode too, and harms nothing.
+        touched = now.st_ctime_ns != then.st_ctime_ns and now.st_nlink == then.st_nlink
+        written = (now.st_size, now.st_mtime_ns) != (then.st_size, then.st_mtime_ns)
+        if written or (touched and self.watchesInode):
+            raise OSError("the file changed while it was being sent")
 
 
 def _unreadable(error: BaseException) -> BundleUnreadable:

@@ -1,50 +1,61 @@
-"""One bundle on its way out."""
+"""One bundle on its way out, or the part of it that one transfer carries."""
 
 from collections.abc import Sequence
 
 from twisted.internet.defer import Deferred
 
 from ..values import Delivery, ExtensionItem, Progress
+from ..wire.messages import BundleKey
 from .source import FileSource
 
 
 class Transfer:
-    __slots__ = (
-        "acked",
-        "id",
-        "items",
-        "length",
-        "offset",
-        "piece",
-        "progress",
-        "result",
-        "segments",
-        "sent",
-        "source",
-    )
+    """The class holds the defaults, since most bundles need few of these."""
 
-    def __init__(
-        self, piece: bytes, source: FileSource | None, length: int, progress: Progress | None
-    ) -> None:
+    source: FileSource | None = None
+    items: Sequence[ExtensionItem] = ()
+    key: BundleKey | None = None
+    urgent = False
+    segmentEnds: list[int] | None = None
+    """Kept if there are several, and the peer's refusals name no transfer."""
+    _taken = 0
+
+    def __init__(self, piece: bytes, length: int, progress: Progress | None) -> None:
         self.result: Deferred[Delivery] = Deferred()
         self.piece = piece
-        """The octets in hand, of which `offset` have gone out. `source` has any others."""
-        self.source = source
+        """The octets in hand. `source` has any others."""
         self.length = length
         self.progress = progress
-        self.items: Sequence[ExtensionItem] = ()
-        self.id = self.offset = self.sent = self.acked = self.segments = 0
+        self.id = self.sent = self.acked = 0
+
+    @property
+    def offset(self) -> int:
+        """Where in the bundle the transfer begins."""
+        return self.key.offset if self.key else 0
+
+    @property
+    def total(self) -> int:
+        return self.key.total if self.key else self.length
+
+    def unanswered(self, acked: int) -> int:
+        """The segments that an ack of this length leaves open."""
+        return sum(end > acked for end in self.segmentEnds or [self.sent])
 
     def take(self, most: int) -> bytes:
         """The next segment's worth of the piece in hand."""
-        chunk = self.piece
-        if self.offset or len(chunk) > most:
-            chunk = chunk[self.offset : self.offset + most]
-            self.offset += len(chunk)
-            if self.offset == len(self.piece):
-                self.piece, self.offset = b"", 0
-        else:
-            self.piece = b""
-        self.segments += 1
+        chunk = self.piece[self._taken : self._taken + most]
+        self._taken += len(chunk)
+        if self._taken == len(self.piece):
+            self.piece, self._taken = b"", 0
         self.sent += len(chunk)
         return chunk
+
+    def split(self) -> "Transfer":
+        """End here. The transfer that is returned carries the rest, and gives the result."""
+        assert self.key is not None
+        rest = Transfer(self.piece[self._taken :], self.length - self.sent, self.progress)
+        rest.key = BundleKey(self.key.key, self.key.total, self.key.offset + self.sent)
+        rest.source, rest.result, self.result = self.source, self.result, rest.result
+        self.result.addErrback(lambda _: None)
+        self.piece, self.source, self.length = b"", None, self.sent
+        return rest

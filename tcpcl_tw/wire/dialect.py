@@ -6,10 +6,10 @@ from enum import Enum, auto
 
 from ..values import ExtensionItem, RefusalReason
 from .fields import NO_LIMIT, Limits
-from .messages import Goodbye, Header, Message, Offer, RejectReason
+from .messages import BundleKey, Header, Message, Offer, RejectReason, SessionTerm
 
 
-class Opening(Enum):
+class OpeningStyle(Enum):
     """How a session begins."""
 
     NONE = auto()
@@ -22,14 +22,14 @@ class Opening(Enum):
     """The caller sends a short header and the listener answers; then TLS; then the terms."""
 
 
-class Farewell(Enum):
-    """What may follow a goodbye."""
+class AfterSessionTerm(Enum):
+    """What may follow SESS_TERM, or the SHUTDOWN of older versions."""
 
     TRANSFERS = auto()
     ACKS = auto()
     NOTHING = auto()
     CLOSE = auto()
-    """There is no message for it: closing the connection is the goodbye."""
+    """There is no message for it: closing the connection ends the session."""
 
 
 class Dialect(ABC):
@@ -40,8 +40,8 @@ class Dialect(ABC):
 
     name: str
     version: int | None = None
-    opening = Opening.HEADER
-    farewell = Farewell.NOTHING
+    opening = OpeningStyle.HEADER
+    afterSessionTerm = AfterSessionTerm.NOTHING
 
     hasNodeID = False
     hasAcks = False
@@ -52,13 +52,18 @@ class Dialect(ABC):
     lastTransferID = NO_LIMIT
     hasSessionItems = False
     hasTransferItems = False
+    canResume = False
     oneWay = False
+    announcesAbort = True
+    """Whether a session that is aborted still sends its SESS_TERM."""
 
     canStartTLS = False
     predatesRFC9174TLS = False
     """Its peers know neither TLS 1.3 nor the bundleSecurity purpose, and check a name alone."""
 
     keepalive = b""
+    impliedOffer = Offer()
+    """What stands for the peer's offer where a session opens without one."""
 
     def encodeHeader(self, offer: Offer) -> bytes:
         return b""
@@ -86,6 +91,10 @@ class Dialect(ABC):
     ) -> bytes:
         """All that precedes the first `length` octets of a bundle of `total`."""
 
+    def encodeResumableStart(self, transfer: int, flags: int, length: int, key: BundleKey) -> bytes:
+        """The same for a transfer that may end before its bundle does."""
+        return b""
+
     def encodeSegment(self, transfer: int, flags: int, length: int) -> bytes:
         """What precedes the payload of a later segment."""
         return b""
@@ -96,7 +105,7 @@ class Dialect(ABC):
     def encodeRefusal(self, transfer: int | None, reason: RefusalReason) -> bytes:
         return b""
 
-    def encodeGoodbye(self, goodbye: Goodbye) -> bytes:
+    def encodeSessionTerm(self, term: SessionTerm) -> bytes:
         return b""
 
     def encodeReject(self, reason: RejectReason, rejected: Message | int) -> bytes:

@@ -14,7 +14,7 @@ START = 0x02
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Offer:
-    """One side's terms. A dialect sends what it has fields for."""
+    """What one side proposes as a session opens. A dialect sends what it has fields for."""
 
     nodeID: str | None = None
     canTLS: bool = False
@@ -61,11 +61,21 @@ class SessionInit:
 
 
 @dataclass(slots=True)
-class Announcement:
-    """The size of the transfer that comes next."""
+class TransferInit:
+    """XFER_INIT or LENGTH: the size of the transfer that comes next."""
 
     transfer: int | None
     total: int
+
+
+@dataclass(slots=True)
+class BundleKey:
+    """The item that names the bundle of a resumable transfer, and says where in it this begins."""
+
+    key: bytes
+    total: int
+    offset: int = 0
+    digest: bytes | None = None
 
 
 @dataclass(slots=True)
@@ -96,7 +106,9 @@ class Keepalive:
 
 
 @dataclass(slots=True)
-class Goodbye:
+class SessionTerm:
+    """SESS_TERM, or the SHUTDOWN of older versions."""
+
     reason: TerminationReason = TerminationReason.UNKNOWN
     delay: int | None = None
     reply: bool = False
@@ -121,11 +133,11 @@ Message = (
     | HeaderItem
     | HeaderEnd
     | SessionInit
-    | Announcement
+    | TransferInit
     | Segment
     | Ack
     | Refuse
     | Keepalive
-    | Goodbye
+    | SessionTerm
     | Reject
 )

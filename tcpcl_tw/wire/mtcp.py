@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..errors import ProtocolViolation
 from ..values import ExtensionItem
-from .dialect import Dialect, Farewell, Opening
+from .dialect import AfterSessionTerm, Dialect, OpeningStyle
 from .fields import Limits, take
 from .messages import END, START, Keepalive, Message, Offer, Segment
 
@@ -15,8 +15,8 @@ _WIDTHS = {24: 1, 25: 2, 26: 4, 27: 8}
 
 class MTCP(Dialect):
     name = "mtcp"
-    opening = Opening.NONE
-    farewell = Farewell.CLOSE
+    opening = OpeningStyle.NONE
+    afterSessionTerm = AfterSessionTerm.CLOSE
 
     def encodeStart(
         self, transfer: int, length: int, total: int, items: Sequence[ExtensionItem], peer: Offer

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from ..errors import ProtocolViolation, VersionMismatch
-from .dialect import Dialect, Opening
+from .dialect import Dialect, OpeningStyle
 from .fields import INCOMPLETE, MAGIC, Limits
 from .messages import HeaderEnd, HeaderItem, Message, Segment, Version
 
@@ -35,7 +35,9 @@ class Reader:
         self._data = b""
         self._at = self._payloadLeft = self._itemOctets = 0
         self._decode: Callable[[bytes, int, Limits], tuple[Message, int]] = (
-            self._dialect.decode if self._dialect.opening is Opening.NONE else self._decodeVersion
+            self._dialect.decode
+            if self._dialect.opening is OpeningStyle.NONE
+            else self._decodeVersion
         )
 
     @property
@@ -72,7 +74,7 @@ class Reader:
     def surrender(self) -> bytes:
         """Give up what is unread, since it belongs to TLS, and expect what comes inside TLS."""
         unread, self._data, self._at = self._data[self._at :], b"", 0
-        if self._dialect.opening is Opening.HEADER_AND_ITEMS:
+        if self._dialect.opening is OpeningStyle.HEADER_AND_ITEMS:
             self._dialects = [self._dialect]
             self._decode = self._decodeVersion
         return unread
@@ -94,7 +96,7 @@ class Reader:
         header, at = dialect.decodeHeader(data, at, limits)
         self._dialect = dialect
         self._itemOctets = 0
-        trailed = dialect.opening is Opening.HEADER_AND_ITEMS
+        trailed = dialect.opening is OpeningStyle.HEADER_AND_ITEMS
         self._decode = self._decodeHeaderItem if trailed else dialect.decode
         return header, at
 

@@ -4,22 +4,20 @@ from collections.abc import Sequence
 from struct import Struct
 
 from ..values import ExtensionItem
-from .dialect import Dialect, Farewell, Opening
+from .dialect import AfterSessionTerm, Dialect, OpeningStyle
 from .fields import Limits
-from .messages import END, START, Header, Keepalive, Message, Offer, Segment
+from .messages import END, START, Keepalive, Message, Offer, Segment
 
 _LENGTH = Struct(">I")
 
 
 class STCP(Dialect):
     name = "stcp"
-    opening = Opening.NONE
-    farewell = Farewell.CLOSE
+    opening = OpeningStyle.NONE
+    afterSessionTerm = AfterSessionTerm.CLOSE
     oneWay = True
     keepalive = _LENGTH.pack(0)
-
-    def decodeHeader(self, data: bytes, at: int, limits: Limits) -> tuple[Header, int]:
-        return Header(Offer(transferMRU=2**32 - 1)), at
+    impliedOffer = Offer(transferMRU=2**32 - 1)
 
     def encodeStart(
         self, transfer: int, length: int, total: int, items: Sequence[ExtensionItem], peer: Offer

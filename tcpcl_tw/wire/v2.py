@@ -7,7 +7,7 @@ from struct import Struct
 from ..values import ExtensionItem
 from .dialect import Dialect
 from .fields import MAGIC, Limits, UnknownMessage, decodeSDNV, encodeSDNV
-from .messages import END, START, Ack, Goodbye, Header, Keepalive, Message, Offer, Segment
+from .messages import END, START, Ack, Header, Keepalive, Message, Offer, Segment, SessionTerm
 
 BUNDLE_DATA, BUNDLE_ACK, KEEPALIVE, SHUTDOWN = range(1, 5)
 ACKS, FRAGMENTATION, INITIATOR_RECEIVES = 0x01, 0x02, 0x04
@@ -61,7 +61,7 @@ class V2(Dialect):
     def encodeAck(self, transfer: int | None, flags: int, length: int) -> bytes:
         return _ABOUT_BUNDLE.pack(BUNDLE_ACK, transfer) + encodeSDNV(length)
 
-    def encodeGoodbye(self, goodbye: Goodbye) -> bytes:
+    def encodeSessionTerm(self, term: SessionTerm) -> bytes:
         return bytes([SHUTDOWN])
 
     def decode(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
@@ -75,5 +75,5 @@ class V2(Dialect):
         if kind == KEEPALIVE:
             return Keepalive(), at + 1
         if kind == SHUTDOWN:
-            return Goodbye(), at + 1
+            return SessionTerm(), at + 1
         raise UnknownMessage(kind)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from struct import Struct
 
 from ..values import ExtensionItem, RefusalReason, TerminationReason
-from .dialect import Dialect, Farewell
+from .dialect import AfterSessionTerm, Dialect
 from .fields import (
     MAGIC,
     NO_LIMIT,
@@ -19,14 +19,14 @@ from .messages import (
     END,
     START,
     Ack,
-    Announcement,
-    Goodbye,
     Header,
     Keepalive,
     Message,
     Offer,
     Refuse,
     Segment,
+    SessionTerm,
+    TransferInit,
 )
 
 # The type is the upper half of a message's first octet, and its flags the lower half.
@@ -45,7 +45,7 @@ REFUSALS = Codes(
     },
     RefusalReason.UNKNOWN,
 )
-_GOODBYES = Codes(
+_TERMINATIONS = Codes(
     {
         0: TerminationReason.IDLE_TIMEOUT,
         1: TerminationReason.VERSION_MISMATCH,
@@ -63,7 +63,7 @@ _GOODBYES = Codes(
 class V3(Dialect):
     name = "v3"
     version = 3
-    farewell = Farewell.ACKS
+    afterSessionTerm = AfterSessionTerm.ACKS
     hasNodeID = hasAcks = negotiatesAcks = hasSegments = True
     keepalive = bytes([KEEPALIVE])
 
@@ -107,13 +107,13 @@ class V3(Dialect):
     def encodeRefusal(self, transfer: int | None, reason: RefusalReason) -> bytes:
         return bytes([REFUSE_BUNDLE | (REFUSALS.code(reason) or 0)])
 
-    def encodeGoodbye(self, goodbye: Goodbye) -> bytes:
+    def encodeSessionTerm(self, term: SessionTerm) -> bytes:
         flags, fields = 0, b""
-        if (code := _GOODBYES.code(goodbye.reason)) is not None:
+        if (code := _TERMINATIONS.code(term.reason)) is not None:
             flags, fields = HAS_REASON, bytes([code])
-        if goodbye.delay is not None:
+        if term.delay is not None:
             flags |= HAS_DELAY
-            fields += encodeSDNV(min(goodbye.delay, NO_LIMIT))
+            fields += encodeSDNV(min(term.delay, NO_LIMIT))
         return bytes([SHUTDOWN | flags]) + fields
 
     def decode(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
@@ -128,16 +128,16 @@ class V3(Dialect):
             return Segment(None, octet & 0x0F, length), at
         if kind == LENGTH:
             total, at = decodeSDNV(data, at)
-            return Announcement(None, total), at
+            return TransferInit(None, total), at
         if kind == REFUSE_BUNDLE:
             return Refuse(None, REFUSALS.reason(octet & 0x0F)), at
         if kind == KEEPALIVE:
             return Keepalive(), at
         if kind == SHUTDOWN:
-            goodbye = Goodbye()
+            term = SessionTerm()
             if octet & HAS_REASON:
-                goodbye.reason, at = _GOODBYES.reason(data[at]), at + 1
+                term.reason, at = _TERMINATIONS.reason(data[at]), at + 1
             if octet & HAS_DELAY:
-                goodbye.delay, at = decodeSDNV(data, at)
-            return goodbye, at
+                term.delay, at = decodeSDNV(data, at)
+            return term, at
         raise UnknownMessage(octet)

@@ -6,13 +6,13 @@ from typing import ClassVar
 
 from ..errors import NegotiationFailed
 from ..values import ExtensionItem, RefusalReason, TerminationReason
-from .dialect import Dialect, Farewell, Opening
+from .dialect import AfterSessionTerm, Dialect, OpeningStyle
 from .fields import INCOMPLETE, MAGIC, Codes, Limits, UnknownMessage, decodeNodeID, take
 from .messages import (
     END,
     START,
     Ack,
-    Goodbye,
+    BundleKey,
     Header,
     Keepalive,
     Message,
@@ -22,7 +22,9 @@ from .messages import (
     RejectReason,
     Segment,
     SessionInit,
+    SessionTerm,
 )
+from .resumption import BUNDLE_KEY, encodeBundleKey
 
 XFER_SEGMENT, XFER_ACK, XFER_REFUSE, KEEPALIVE, SESS_TERM, MSG_REJECT, SESS_INIT = range(1, 8)
 CAN_TLS = CRITICAL = REPLY = 0x01
@@ -75,9 +77,9 @@ class Version4(Dialect):
 
 class V4(Version4):
     name = "v4"
-    opening = Opening.HEADER_THEN_INIT
-    farewell = Farewell.TRANSFERS
-    hasTransferItems = True
+    opening = OpeningStyle.HEADER_THEN_INIT
+    afterSessionTerm = AfterSessionTerm.TRANSFERS
+    hasTransferItems = canResume = True
 
     messageTypes: ClassVar[Mapping[type, int]] = {
         Segment: XFER_SEGMENT,
@@ -98,7 +100,7 @@ class V4(Version4):
         },
         RefusalReason.UNKNOWN,
     )
-    goodbyes = Codes(
+    terminations = Codes(
         {
             0: TerminationReason.UNKNOWN,
             1: TerminationReason.IDLE_TIMEOUT,
@@ -137,9 +139,14 @@ class V4(Version4):
         octets = _encodeItems(items)
         return _START.pack(XFER_SEGMENT, flags, transfer, len(octets)) + octets + _U64.pack(length)
 
-    def encodeGoodbye(self, goodbye: Goodbye) -> bytes:
-        code = goodbye.code or self.goodbyes.code(goodbye.reason) or 0
-        return bytes([SESS_TERM, REPLY * goodbye.reply, code])
+    def encodeResumableStart(self, transfer: int, flags: int, length: int, key: BundleKey) -> bytes:
+        value = encodeBundleKey(key)
+        item = _ITEM.pack(0, BUNDLE_KEY, len(value)) + value
+        return _START.pack(XFER_SEGMENT, flags, transfer, len(item)) + item + _U64.pack(length)
+
+    def encodeSessionTerm(self, term: SessionTerm) -> bytes:
+        code = term.code or self.terminations.code(term.reason) or 0
+        return bytes([SESS_TERM, REPLY * term.reply, code])
 
     def decode(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
         kind = data[at]
@@ -156,8 +163,8 @@ class V4(Version4):
             return Segment(transfer, flags, length), at + 22
         if kind == SESS_TERM:
             flags, code = data[at + 1], data[at + 2]
-            reason = self.goodbyes.reason(code)
-            return Goodbye(reason, reply=bool(flags & REPLY), code=code), at + 3
+            reason = self.terminations.reason(code)
+            return SessionTerm(reason, reply=bool(flags & REPLY), code=code), at + 3
         if kind == SESS_INIT:
             return _decodeInit(data, at, limits)
         return self.decodeCommon(data, at)

@@ -5,20 +5,20 @@ from struct import Struct
 from typing import ClassVar
 
 from ..values import ExtensionItem, TerminationReason
-from .dialect import Opening
+from .dialect import OpeningStyle
 from .fields import MAGIC, Codes, Limits, decodeNodeID, take
 from .messages import (
     END,
     START,
     Ack,
-    Announcement,
-    Goodbye,
     Header,
     Message,
     Offer,
     Refuse,
     Reject,
     Segment,
+    SessionTerm,
+    TransferInit,
 )
 from .v3 import HAS_DELAY, HAS_REASON, REFUSALS
 from .v4 import ACK, CAN_TLS, CRITICAL, SEGMENT, XFER_ACK, XFER_REFUSE, XFER_SEGMENT, Version4
@@ -33,18 +33,18 @@ _DELAY = Struct(">H")
 
 class V4Draft02(Version4):
     name = "v4-draft02"
-    opening = Opening.HEADER_AND_ITEMS
+    opening = OpeningStyle.HEADER_AND_ITEMS
     predatesRFC9174TLS = True
 
     messageTypes: ClassVar[Mapping[type, int]] = {
         Segment: XFER_SEGMENT,
         Ack: XFER_ACK,
         Refuse: XFER_REFUSE,
-        Announcement: XFER_INIT,
+        TransferInit: XFER_INIT,
         Reject: MSG_REJECT,
     }
     refusals = REFUSALS
-    goodbyes = Codes(
+    terminations = Codes(
         {
             0: TerminationReason.IDLE_TIMEOUT,
             1: TerminationReason.VERSION_MISMATCH,
@@ -104,16 +104,16 @@ class V4Draft02(Version4):
         self, transfer: int, length: int, total: int, items: Sequence[ExtensionItem], peer: Offer
     ) -> bytes:
         flags = START | END if length == total else START
-        announcement = _XFER_INIT.pack(XFER_INIT, transfer, total)
-        return announcement + self.encodeSegment(transfer, flags, length)
+        init = _XFER_INIT.pack(XFER_INIT, transfer, total)
+        return init + self.encodeSegment(transfer, flags, length)
 
-    def encodeGoodbye(self, goodbye: Goodbye) -> bytes:
+    def encodeSessionTerm(self, term: SessionTerm) -> bytes:
         flags, fields = 0, b""
-        if (code := self.goodbyes.code(goodbye.reason)) is not None:
+        if (code := self.terminations.code(term.reason)) is not None:
             flags, fields = HAS_REASON, bytes([code])
-        if goodbye.delay is not None:
+        if term.delay is not None:
             flags |= HAS_DELAY
-            fields += _DELAY.pack(min(goodbye.delay, 0xFFFF))
+            fields += _DELAY.pack(min(term.delay, 0xFFFF))
         return bytes([SHUTDOWN, flags]) + fields
 
     def decode(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
@@ -126,12 +126,12 @@ class V4Draft02(Version4):
             return Ack(transfer, length), at + ACK.size
         if kind == XFER_INIT:
             _, transfer, total = _XFER_INIT.unpack_from(data, at)
-            return Announcement(transfer, total), at + _XFER_INIT.size
+            return TransferInit(transfer, total), at + _XFER_INIT.size
         if kind == SHUTDOWN:
-            goodbye, flags, at = Goodbye(), data[at + 1], at + 2
+            term, flags, at = SessionTerm(), data[at + 1], at + 2
             if flags & HAS_REASON:
-                goodbye.reason, at = self.goodbyes.reason(data[at]), at + 1
+                term.reason, at = self.terminations.reason(data[at]), at + 1
             if flags & HAS_DELAY:
-                (goodbye.delay,), at = _DELAY.unpack_from(data, at), at + _DELAY.size
-            return goodbye, at
+                (term.delay,), at = _DELAY.unpack_from(data, at), at + _DELAY.size
+            return term, at
         return self.decodeCommon(data, at)

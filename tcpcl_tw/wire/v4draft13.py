@@ -8,6 +8,7 @@ from .v4 import V4
 class V4Draft13(V4):
     name = "v4-draft13"
     predatesRFC9174TLS = True
+    canResume = False
 
     # Here 2 tells the sender to drop its copy; in the RFC it tells the sender to keep it.
     refusals = Codes(

@@ -80,7 +80,7 @@ class Opening:
         self.assertIsNone(self.session.peer.claimedNodeID)
 
     def test_ourNodeIDMustBeAURIOfAKnownScheme(self):
-        for wrong in ("rover", "http://rover/", "dtn://a b/", "ipn:1.7"):
+        for wrong in ("rover", "http://rover/", "dtn://a b/", "dtn://n/inbox"):
             with self.assertRaises(ConfigurationError):
                 PLUGINS["tcpcl"].buildCLA(self.network, self.agent, {"node-id": wrong})
 

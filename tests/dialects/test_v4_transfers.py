@@ -150,7 +150,7 @@ class Sending:
     def test_usedUpIDsAreResourceExhaustion(self):
         self.establish()
         # No test can send 2**64 bundles, so this one reaches inside.
-        self.session.sender.ledger.nextID = 2**64 - 1
+        self.session._exchange._outstanding.nextID = 2**64 - 1
         last, beyond = self.session.send(b"a"), self.session.send(b"b")
         self.expect("01 03 ffffffffffffffff 00000000 0000000000000001 61", "05 00 05")
         self.say(V4.ack(2**64 - 1, 1))

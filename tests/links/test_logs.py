@@ -80,7 +80,7 @@ class PeersText(LinkCase):
         _, peer = self.v4({"max-node-id-length": 65535}, nodeID="\U000e0001".encode() * 16000)
         peer.close()
         self.assertLess(max(map(len, self.log)), 2100)
-        self.assertLoggedOnce("without a goodbye")
+        self.assertLoggedOnce("in mid-session")
 
 
 class LogLimit(LinkCase):

@@ -102,9 +102,9 @@ class Growth(LinkCase):
         self.assertConfirmed(sending)
         return rounds
 
-    def test_segmentsGrowFrom2KiBTo1MiBOnAFastLink(self):
+    def test_segmentsGrowFrom128OctetsTo1MiBOnAFastLink(self):
         rounds = self.rounds(2**24, 0.001)
-        self.assertEqual((rounds[0][0], max(map(max, rounds))), (2**11, 2**20))
+        self.assertEqual((rounds[0][0], max(map(max, rounds))), (128, 2**20))
         self.assertLessEqual(len(rounds), 6)
 
     def test_longRoundTripIsNotTakenForASlowLink(self):

@@ -9,6 +9,7 @@ from itertools import count
 from math import inf
 
 from twisted.internet import error, main
+from twisted.internet._newtls import ConnectionMixin
 from twisted.internet.abstract import FileDescriptor
 from twisted.internet.address import IPv4Address
 from twisted.internet.defer import succeed
@@ -30,7 +31,9 @@ class Pipe:
         self.ended = self.reset = False
 
 
-class Socket(FileDescriptor):
+class Socket(ConnectionMixin, FileDescriptor):
+    _tlsClientDefault = True
+
     def __init__(self, network, host, peer, incoming, outgoing):
         super().__init__(network)
         self.incoming, self.outgoing = incoming, outgoing

@@ -9,7 +9,7 @@ from ..settings.table import Settings
 from ..values import TerminationReason
 
 
-class Census:
+class Admission:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._byHost: Counter[str | None] = Counter()

@@ -1,33 +1,34 @@
-"""What all sessions of one listener or peer have in common, and what one agrees with its peer."""
+"""What we offer, and what two offers come to (RFC 9174, 4.7)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-from twisted.internet.interfaces import IReactorTime
+from zope.interface import providedBy
 
-from ..common.peerlog import PeerLog
 from ..errors import ConfigurationError, NegotiationFailed
-from ..interfaces import IBundleAgent
+from ..interfaces import IBundleAgent, IResumingAgent
+from ..nodeid import validForm
 from ..settings.table import Settings
-from ..values import SessionParameters
+from ..values import ExtensionItem, PeerInfo, SessionParameters
+from ..wire import resumption
 from ..wire.dialect import Dialect
-from ..wire.fields import Limits
 from ..wire.messages import Offer
-from .pacing import RateLimit
+from .agentcalls import AgentCalls
+from .states import ResumptionState, move
 
 
-@dataclass(frozen=True, slots=True)
-class Terms:
-    clock: IReactorTime
-    agent: IBundleAgent
-    settings: Settings
-    label: str
-    log: PeerLog
-    rateLimit: RateLimit | None
+@dataclass(slots=True)
+class Agreement:
+    """What is known of a session so far. `Opening` fills it in, and the other parts read it."""
 
-    @property
-    def limits(self) -> Limits:
-        return Limits(self.settings.maxNodeIDLength, self.settings.maxExtensionOctets)
+    active: bool
+    dialect: Dialect
+    dialectName: str | None
+    resumption: ResumptionState
+    peer: PeerInfo = field(default_factory=PeerInfo)
+    parameters: SessionParameters = field(default_factory=SessionParameters)
+    theirs: Offer = field(default_factory=Offer)
+    roundTrip: float | None = None
 
 
 def usableDialects(wanted: Sequence[Dialect], settings: Settings) -> list[Dialect]:
@@ -61,7 +62,7 @@ def shortcoming(dialect: Dialect, settings: Settings) -> str | None:
 
 def makeOffer(settings: Settings, active: bool, address: tuple[str, int] | None) -> Offer:
     return Offer(
-        nodeID=settings.nodeID,
+        nodeID=settings.nodeID and validForm(settings.nodeID),
         keepalive=settings.keepalive,
         segmentMRU=settings.segmentMRU,
         transferMRU=settings.transferMRU,
@@ -104,3 +105,27 @@ def checkParameters(parameters: SessionParameters, settings: Settings) -> None:
         )
     if settings.acks == "required" and not parameters.acks:
         raise NegotiationFailed("the peer gives no acks, and acks=required")
+
+
+def mayResume(agent: IBundleAgent, settings: Settings) -> bool:
+    enough = settings.maxExtensionOctets >= resumption.LEAST_EXTENSION_OCTETS
+    return settings.resume and enough and IResumingAgent in providedBy(agent)
+
+
+def negotiateResumption(state: ResumptionState, dialect: Dialect, theirs: Offer) -> ResumptionState:
+    if state is not ResumptionState.OFF and dialect.canResume and resumption.OFFER in theirs.items:
+        return move(state, ResumptionState.AGREED)
+    offered = state is ResumptionState.OFFERED
+    return move(state, ResumptionState.DECLINED if offered else ResumptionState.OFF)
+
+
+def takeSessionItems(
+    agreed: Agreement, settings: Settings, calls: AgentCalls, items: Sequence[ExtensionItem]
+) -> None:
+    """RFC 9174, 4.8."""
+    known = settings.sessionExtensions or {}
+    for item in items:
+        if objection := calls.objectionTo(item, known):
+            raise NegotiationFailed(objection)
+    if kept := tuple(item for item in items if item.type in known):
+        agreed.peer = replace(agreed.peer, items=agreed.peer.items + kept)

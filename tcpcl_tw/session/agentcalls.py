@@ -1,0 +1,58 @@
+"""The way by which the parts of a session call the agent and write to the log."""
+
+from collections.abc import Callable
+from functools import partial
+
+from twisted.python.failure import Failure
+
+from ..common.peerlog import PeerLog
+from ..common.text import describePeer, hostOf
+from ..interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
+from ..settings.table import Deciders
+from ..values import ExtensionItem
+
+
+class AgentCalls:
+    __slots__ = ("_log", "_session", "receptionStarted")
+
+    def __init__(self, agent: IBundleAgent, session: ICLASession, log: PeerLog) -> None:
+        self._session = session
+        self._log = log
+        self.receptionStarted: Callable[[IReception], IBundleSink] = partial(
+            _receptionStarted, agent, session
+        )
+
+    def call(self, callback: Callable[..., object], *arguments: object) -> object:
+        """Run the agent's code, which must not be able to harm the session."""
+        try:
+            return callback(*arguments)
+        except Exception:
+            self.failed(Failure())
+            return None
+
+    def objectionTo(self, item: ExtensionItem, known: Deciders) -> str | None:
+        name = f"extension item 0x{item.type:04x}"
+        if item.type not in known:
+            return f"{name} is critical and unknown" if item.critical else None
+        accepted = self.call(known[item.type], self._session, item)
+        return None if accepted else f"{name} was not accepted"
+
+    def info(self, line: str) -> None:
+        self._log.info(*self._about(line))
+
+    def warn(self, line: str) -> None:
+        self._log.warn(*self._about(line))
+
+    def failed(self, failure: Failure) -> None:
+        self._log.failure(*self._about("the agent failed"), failure)
+
+    def _about(self, line: str) -> tuple[str | None, str]:
+        peer = self._session.peer
+        who = f" with {describePeer(peer)}" if peer.address else ""
+        return hostOf(peer.address), f"{self._session.label}{who}: {line}"
+
+
+def _receptionStarted(
+    agent: IBundleAgent, session: ICLASession, reception: IReception
+) -> IBundleSink:
+    return agent.receptionStarted(session, reception)

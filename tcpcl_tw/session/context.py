@@ -1,0 +1,29 @@
+"""What all sessions of one listener or peer have in common."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.internet.interfaces import IReactorTime
+
+from ..common.peerlog import PeerLog
+from ..interfaces import IBundleAgent
+from ..settings.table import Settings
+from .ratelimit import RateLimit
+from .resumption import History
+from .window import Window
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    reactor: Any
+    """Not for deadlines, which come from `clock`."""
+    clock: IReactorTime
+    agent: IBundleAgent
+    settings: Settings
+    label: str
+    log: PeerLog
+    rateLimit: RateLimit | None
+    history: History
+    window: type[Window] = Window
+    startsLater: bool = False
+    """Whether `send` only queues, so that nothing moves before the clock does."""

@@ -1,0 +1,97 @@
+"""The bundles that wait to be sent, in the order in which they will go."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from itertools import takewhile
+from typing import IO
+
+from ..errors import BundleTooLarge, InvalidBundle, NotSupported, SessionEnded, TransferInterrupted
+from ..values import ExtensionItem, Progress
+from ..wire.fields import NO_LIMIT
+from ..wire.messages import BundleKey
+from ..wire.resumption import KEY_SIZE
+from .negotiation import Agreement
+from .source import FileSource
+from .states import ResumptionState
+from .transfer import Transfer
+
+
+class Queue(deque[Transfer]):
+    """Only the first may have started. `add` raises `TransferFailed` for what cannot go."""
+
+    def __init__(self, agreed: Agreement, openSource: Callable[[IO[bytes]], FileSource]) -> None:
+        super().__init__()
+        self._dialect = agreed.dialect
+        self._resumes = agreed.resumption is ResumptionState.AGREED
+        self._largest = agreed.parameters.transferMTU or NO_LIMIT
+        self._openSource = openSource
+        self.octets = 0
+
+    def add(
+        self, bundle: bytes | IO[bytes], progress: Progress | None, items: Sequence[ExtensionItem]
+    ) -> Transfer:
+        if type(bundle) is bytes:
+            transfer = Transfer(bundle, len(bundle), progress)
+        elif isinstance(bundle, bytes | bytearray | memoryview):
+            return self.add(bytes(memoryview(bundle)), progress, items)
+        else:
+            source = self._openSource(bundle)
+            transfer = Transfer(b"", source.length, progress)
+            transfer.source = source
+        if not transfer.length:
+            raise InvalidBundle("the bundle is empty")
+        if transfer.length > self._largest:
+            raise BundleTooLarge(transfer.length, self._largest)
+        if items:
+            transfer.items = self._checked(items)
+        self.append(transfer)
+        self.octets += transfer.length
+        return transfer
+
+    def addResumable(
+        self, bundle: bytes | IO[bytes], progress: Progress | None, key: bytes, urgent: bool
+    ) -> Transfer:
+        if not isinstance(key, bytes) or len(key) != KEY_SIZE:
+            raise InvalidBundle(f"a key is {KEY_SIZE} octets")
+        transfer = self.add(bundle, progress, ())
+        if transfer.source:
+            transfer.source.watchesInode = True
+        if self._resumes:
+            transfer.key = BundleKey(key, transfer.length)
+        if urgent:
+            transfer.urgent = True
+            self.insertBehindUrgent(self.pop())
+        return transfer
+
+    def insertBehindUrgent(self, transfer: Transfer) -> None:
+        ahead = takewhile(lambda other: other.urgent or other.sent, self)
+        self.insert(sum(1 for _ in ahead), transfer)
+
+    def withdraw(self, transfer: Transfer) -> None:
+        """Send no more of it."""
+        if self and self[0] is transfer:
+            self.popleft()
+            self.octets -= transfer.length - transfer.sent
+
+    def dropUnstarted(self, cause: SessionEnded) -> None:
+        dropped = [transfer for transfer in self if not transfer.sent]
+        for transfer in dropped:
+            self.pop()
+            self.octets -= transfer.length
+        for transfer in dropped:
+            if not transfer.result.called:
+                transfer.result.errback(TransferInterrupted(cause))
+
+    def _checked(self, items: Sequence[ExtensionItem]) -> Sequence[ExtensionItem]:
+        if not self._dialect.hasTransferItems:
+            raise NotSupported(f"{self._dialect.name} has no transfer extension items")
+        if not isinstance(items, Iterable):
+            raise InvalidBundle("items is a list of ExtensionItems")
+        items = tuple(items)
+        for item in items:
+            if not isinstance(item, ExtensionItem) or item.type == 1 or len(item.value) > 0xFFFF:
+                raise InvalidBundle(
+                    "an item is an ExtensionItem of at most 65535 octets, and type 1 (Transfer "
+                    "Length) is ours to send"
+                )
+        return items
