@@ -5,9 +5,11 @@ import random
 import signal
 import sys
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any
 
-from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.defer import Deferred, TimeoutError
+from twisted.internet.task import deferLater
 from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogBeginner
 from twisted.python.failure import Failure
 
@@ -101,15 +103,13 @@ class Caller(BundleAgent):
         session.abort()
         return ending
 
-    async def wait(self, seconds: float, *events: Deferred[Any]) -> None:
-        """Until one of the events fires, but no longer than this. Their results are left alone."""
-        timeUp: Deferred[None] = Deferred()
-        timer = self.clock.callLater(max(seconds, 0), timeUp.callback, None)
-        try:
-            await DeferredList([timeUp, *events], fireOnOneCallback=True)
-        finally:
-            if timer.active():
-                timer.cancel()
+    async def wait(self, seconds: float, event: Deferred[Any] | None = None) -> None:
+        """So long, or until the event fires. If the time is up first, the event is cancelled."""
+        if event is None:
+            await deferLater(self.clock, seconds)
+            return
+        with suppress(TimeoutError):
+            await event.addTimeout(seconds, self.clock)
 
 
 def run(command: Callable[[Any], Coroutine[Deferred[Any], Any, int]]) -> int:

@@ -227,8 +227,8 @@ class _Pinging:
 
     async def _until(self, condition: Callable[[], bool], deadline: float) -> None:
         clock = self._caller.clock
-        while not (condition() or self._session.ending) and clock.seconds() < deadline:
-            await self._caller.wait(deadline - clock.seconds(), self._news.wait())
+        while not (condition() or self._session.ending) and (left := deadline - clock.seconds()) > 0:
+            await self._caller.wait(left, self._news.wait())
 
     def _since(self, sequence: int) -> float:
         return self._caller.clock.seconds() - self._seen.sentAt[sequence]
@@ -256,13 +256,23 @@ def _run(options: argparse.Namespace) -> int:
 async def _ping(options: argparse.Namespace, seen: _Statistics, reactor: Any) -> int:
     caller = _Receiver(reactor, options)
     session = await caller.connect()
+    left: Deferred[None] = Deferred()
     try:
         pinging = _Pinging(caller, session, options, seen)
         caller.onReply = pinging.replied
-        await pinging.run()
+        running = Deferred.fromCoroutine(pinging.run())
+        reactor.addSystemEventTrigger("before", "shutdown", _interrupt, running, left)
+        await running
     finally:
         await caller.leave(session)
+        left.callback(None)
     return 0
+
+
+def _interrupt(running: Deferred[None], left: Deferred[None]) -> Deferred[None]:
+    """The reactor waits for the result, so that the session ends in good order."""
+    running.cancel()
+    return left
 
 
 def _usualServices(session: ICLASession) -> list[str]:

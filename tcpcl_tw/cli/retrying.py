@@ -2,10 +2,11 @@
 
 import argparse
 from collections.abc import Mapping
+from contextlib import suppress
 from math import inf
 from typing import Any
 
-from twisted.internet.defer import CancelledError
+from twisted.internet.defer import TimeoutError
 from zope.interface import implementer
 
 from ..errors import CLAError, SessionEnded, TransferInterrupted, TransferRefused
@@ -54,15 +55,8 @@ class Redialler(dialling.Caller):
             await self.wait(min(self._pause, self._timeLeft()))
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         if self._timeLeft() > 0:
-            connecting = self._peer.whenConnected()
-            timer = self.clock.callLater(self._timeLeft(), connecting.cancel)
-            try:
-                return await connecting
-            except CancelledError:
-                pass
-            finally:
-                if timer.active():
-                    timer.cancel()
+            with suppress(TimeoutError):
+                return await self._peer.whenConnected().addTimeout(self._timeLeft(), self.clock)
         raise CLAError(f"{self.address}: gave up after {self._patience:g} s without progress")
 
     def _timeLeft(self) -> float:
