@@ -111,5 +111,6 @@ def _sameContents(folder: int, one: str, other: str) -> bool:
     if (ours.st_size, stat.S_IFREG) != (theirs.st_size, stat.S_IFMT(theirs.st_mode)):
         return False
     with suppress(OSError), _open(folder, one, "rb") as left, _open(folder, other, "rb") as right:
+        os.fsync(right.fileno())  # The caller may now delete the only other copy.
         return all(chunk == right.read(len(chunk)) for chunk in chunksOf(left, 0, ours.st_size))
     return False

@@ -55,6 +55,9 @@ def addTo(commands: Any) -> None:
         "--out", default=".", metavar="PATH", help="a folder, or a new file; default: this folder"
     )
     extracting.add_argument("--raw", action="store_true", help="look for no name in a payload")
+    extracting.add_argument(
+        "--remove", action="store_true", help="delete each bundle once its payload is on disk"
+    )
     extracting.add_argument("files", metavar="FILE", nargs="+")
     extracting.set_defaults(run=extract.run)
 

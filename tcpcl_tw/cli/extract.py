@@ -51,16 +51,24 @@ class _File:
         for piece in self.pieces:
             if piece.of.offset < reached:
                 # The pieces of two files of one name and size cannot be told apart.
-                raise CLAError(f"two of the bundles hold its octets from offset {piece.of.offset}")
+                raise CLAError(f"{self.name} is in doubt: two bundles hold offset {piece.of.offset}")
             if piece.of.offset > reached:
                 break
             reached += piece.of.length
         if reached < self.size:
-            raise CLAError(f"none of the bundles holds its octets from offset {reached}")
+            raise CLAError(f"{self.name} is not whole: no bundle holds offset {reached}")
 
     def chunks(self) -> Iterator[bytes]:
         for piece in self.pieces:
             yield from piece.chunks()
+
+    def removeBundles(self) -> None:
+        for piece in self.pieces:
+            try:
+                os.unlink(piece.bundle.path)
+            except OSError as error:
+                why = describeError(error)
+                raise CLAError(f"cannot remove {piece.bundle.name}: {why}") from None
 
 
 def meansFolder(out: str) -> bool:
@@ -68,6 +76,8 @@ def meansFolder(out: str) -> bool:
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.remove and (options.out == "-" or any(map(_isStreamOrLink, options.files))):
+        raise ConfigurationError("--remove needs plain files to read and to write")
     exitStatus, pieces = 0, []
     with ExitStack() as copies:
         for path in options.files:
@@ -81,15 +91,21 @@ def run(options: argparse.Namespace) -> int:
         for file in files:
             try:
                 file.checkWhole()
+                if options.out == "-":
+                    sys.stdout.buffer.writelines(file.chunks())
+                else:
+                    _save(file, Path(options.out), inFolder)
+                if options.remove:
+                    file.removeBundles()
             except CLAError as error:
-                report.warn(f"{file.name} is not whole: {error}")
-                exitStatus = max(exitStatus, 1)
-                continue
-            if options.out == "-":
-                sys.stdout.buffer.writelines(file.chunks())
-            elif not _save(file, Path(options.out), inFolder):
+                report.warn(str(error))
                 exitStatus = max(exitStatus, 1)
     return exitStatus
+
+
+def _isStreamOrLink(path: str) -> bool:
+    special = os.path.exists(path) and not os.path.isfile(path)
+    return path == "-" or special or os.path.islink(path)
 
 
 def _examine(given: InputFile, raw: bool) -> _Piece:
@@ -127,7 +143,7 @@ def _join(pieces: list[_Piece]) -> list[_File]:
     return list(files.values())
 
 
-def _save(file: _File, out: Path, inFolder: bool) -> bool:
+def _save(file: _File, out: Path, inFolder: bool) -> None:
     parts, new = safeParts(file.name) if inFolder else [], True
     try:
         if inFolder:
@@ -135,9 +151,7 @@ def _save(file: _File, out: Path, inFolder: bool) -> bool:
         else:
             saveAs(out, file.chunks())
     except OSError as error:
-        report.warn(f"cannot write {out.joinpath(*parts)}: {describeError(error)}")
-        return False
+        raise CLAError(f"cannot write {out.joinpath(*parts)}: {describeError(error)}") from None
     report.tell(
         f"wrote {out}, {file.size} octets" if new else f"{out} is there already", sys.stdout
     )
-    return True

@@ -227,7 +227,9 @@ class _Pinging:
 
     async def _until(self, condition: Callable[[], bool], deadline: float) -> None:
         clock = self._caller.clock
-        while not (condition() or self._session.ending) and (left := deadline - clock.seconds()) > 0:
+        while (
+            not (condition() or self._session.ending) and (left := deadline - clock.seconds()) > 0
+        ):
             await self._caller.wait(left, self._news.wait())
 
     def _since(self, sequence: int) -> float:

@@ -60,6 +60,16 @@ class Payloads(ExtractCase):
         self.assertOneLine(result, 1, "bad: the CRC-32C of its payload block is wrong")
         self.assertEqual(self.filesIn("out"), {"0.payload": b"good"})
 
+    def test_onlyABundleWhosePayloadIsOnDiskIsRemoved(self):
+        self.write("out/folder", b"a file in the way")
+        payloads = [named(b"a", b"1"), named(b"folder/b", b"2"), named(b"half", b"3", size=2)]
+        result = self.extract(*payloads, flags=["--remove", "--out", "out"])
+        self.assertEqual((result.returncode, self.filesIn("out")["a"]), (1, b"1"))
+        self.assertEqual(set(self.filesIn("in")), {"1.bundle", "2.bundle"})
+        (self.folder / "link").symlink_to("in/1.bundle")
+        for more in (["--out", "-"], ["-"], ["link"]):
+            self.assertOneLine(self.extract(b"x", flags=["--remove", *more]), 2, "plain files")
+
     def test_aFragmentIsNotPassedOffAsWhole(self):
         self.write("part", v7(primary(flags=1, more=[0, 10]), canonical(b"hello")))
         self.assertOneLine(self.command("bundle", "extract", "part"), 1, "it is a fragment")
@@ -84,7 +94,7 @@ class Pieces(ExtractCase):
 
     def test_twoFilesOfOneNameAndSizeAreNotSpliced(self):
         result = self.extract(self.FIRST, self.SECOND, self.THIRD, named(b"a", b"xx", 2, size=6))
-        self.assertOneLine(result, 1, "two of the bundles hold its octets from offset 2")
+        self.assertOneLine(result, 1, "a is in doubt: two bundles hold offset 2")
         self.assertEqual(self.filesIn("out"), {})
 
 
