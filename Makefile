@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 # A daemon on 127.0.0.1:4556 with ./spool. More flags: make run ARGS='--node-id ipn:1.0'
 run: $(VENV)/.has-run
-	$(BIN)/twistd -n --pidfile= tcpcl $(ARGS)
+	$(BIN)/tcpcl daemon $(ARGS)
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto $(ARGS)

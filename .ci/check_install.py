@@ -1,14 +1,14 @@
-"""Installs the project away from the checkout, from a wheel and from a git URL, and uses it."""
+"""Installs the project as the manual says, from a wheel and from a git URL, and uses each."""
 
 import os
 import re
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+INSTALL = "python3 -m venv .venv && . .venv/bin/activate && pip install ."
 LIST_PLUGINS = """
 from twisted.plugin import getPlugins
 from tcpcl_tw.interfaces import ICLAPlugin
@@ -32,9 +32,10 @@ def use(scripts: Path, spool: Path) -> None:
         while not (ready := re.search(r"listening on (\S+).*ready", log.read_text(), re.DOTALL)):
             assert daemon.poll() is None and time.monotonic() < deadline, log.read_text()
             time.sleep(0.1)
-        Path("bundle").write_bytes(bundle := b"\x9f\x88\x07" + os.urandom(1000) + b"\xff")
-        run(scripts / "tcpcl", "send", ready[1], "bundle")
-        assert [path.read_bytes() for path in (spool / "inbox").iterdir()] == [bundle]
+        Path("file").write_text(contents := os.urandom(1000).hex())
+        run(scripts / "tcpcl", "send", "--to", "ipn:2.1", ready[1], "file")
+        inbox = (spool / "inbox").iterdir()
+        assert run(scripts / "tcpcl", "bundle", "extract", "--out", "-", *inbox) == contents
     finally:
         daemon.kill()
         daemon.wait()
@@ -42,15 +43,17 @@ def use(scripts: Path, spool: Path) -> None:
 
 def main(folder: Path) -> None:
     os.chdir(folder)
-    run(sys.executable, "-m", "venv", "venv")
-    scripts = folder / "venv/bin"
+    run("git", "clone", "--quiet", ROOT, "clone")
+    run("sh", "-c", f"cd clone && {INSTALL}")
+    scripts = folder / "clone/.venv/bin"
+    use(scripts, folder / "source")
     pip = [scripts / "pip", "--quiet", "--disable-pip-version-check"]
     run(*pip, "wheel", "--no-deps", ROOT)
     sources = {"wheel": next(folder.glob("*.whl")), "git": f"git+{ROOT.as_uri()}"}
     for name, source in sources.items():
+        run(*pip, "uninstall", "--yes", "tcpcl-tw")
         run(*pip, "install", source)
         use(scripts, folder / name)
-        run(*pip, "uninstall", "--yes", "tcpcl-tw")
         print(f"installed from {name}: the plugins are found, and a bundle arrives")
 
 
