@@ -51,7 +51,9 @@ class _File:
         for piece in self.pieces:
             if piece.of.offset < reached:
                 # The pieces of two files of one name and size cannot be told apart.
-                raise CLAError(f"{self.name} is in doubt: two bundles hold offset {piece.of.offset}")
+                raise CLAError(
+                    f"{self.name} is in doubt: two bundles hold offset {piece.of.offset}"
+                )
             if piece.of.offset > reached:
                 break
             reached += piece.of.length

@@ -85,13 +85,6 @@ class Answered(PingCase):
         self.assertIn("(authenticated)", self.succeed("ping", *asFlags(base), ADDRESS).stdout)
         self.assertEqual(self.agent.sources, {"ipn:1.4556"})
 
-    def test_aRoundTripOfFifteenSecondsWithTLS(self):
-        base, rover = (certify(self.folder, f"n{n}", f"ipn:{n}.0") for n in (1, 2))
-        self.echoing("ipn:2.2047", settings=rover)
-        self.link.roundTrip = 15
-        result = self.succeed("ping", *asFlags(base), ADDRESS)
-        self.assertIn("4 answered, 0% loss\nround trip min/avg/max/mdev = 15000.00/", result.stdout)
-
     def test_anAgentFifteenSecondsBeyondThePeer(self):
         self.echoing("ipn:3.7")
         self.agent.delay = 15

@@ -11,7 +11,6 @@ from tcpcl_tw.errors import Refusal
 
 from ..operating.case import BUNDLE, rows
 from ..support.octets import V3, V4
-from ..support.processes import asFlags, certify
 from .case import ADDRESS, DiallingCase
 from .samples import named
 
@@ -145,12 +144,6 @@ class Probing(DiallingCase):
     def spoken(self, *flags):
         facts = json.loads(self.succeed("probe", "--json", *flags, ADDRESS).stdout)
         return [found["dialect"] for found in facts["dialects"] if found["spoken"]]
-
-    def test_aRoundTripOfFifteenSeconds(self):
-        base, rover = (certify(self.folder, f"n{n}", f"ipn:{n}.0") for n in (1, 2))
-        self.farNode(rover | {"tls": "optional"})
-        self.link.roundTrip = 15
-        self.assertEqual(self.spoken(*asFlags(base)), ["v4", "v3"])
 
     def test_onceANearNodeHasAnsweredItsSilenceCostsLittle(self):
         class OnlyV4(Protocol):

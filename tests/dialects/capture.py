@@ -32,7 +32,7 @@ def pcap(conversation):
     return b"".join(file)
 
 
-def dissect(conversation):
+def dissect(conversation, bundles=False):
     """The values that tshark shows for each field, and its warnings and errors of any layer."""
     if not shutil.which("tshark"):
         raise SkipTest("tshark is not installed")
@@ -40,7 +40,7 @@ def dissect(conversation):
         file.write(pcap(conversation))
         file.flush()
         # It takes two passes to see that a transfer has no end.
-        options = "-n", "-2", "-o", "tcpcl.decode_bundle:FALSE", "-T", "pdml"
+        options = "-n", "-2", "-o", f"tcpcl.decode_bundle:{bundles}".lower(), "-T", "pdml"
         done = run("tshark", *options, "-r", file.name)
     assert done.returncode == 0, done.stderr
     fields = defaultdict(list)
