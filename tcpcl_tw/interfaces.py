@@ -280,7 +280,9 @@ class ICLA(IService):
         """Raise the `ConfigurationError` that `listen` or `addPeer` would; touch no network."""
 
     def reload() -> None:
-        """Read certificates, keys and revocation lists again, for sessions yet to come.
+        """Read certificates, keys and revocation lists again.
+
+        Running sessions go on, but those of a peer that is now revoked or untrusted end at once.
 
         Raises `ConfigurationError` if a file is bad; what was loaded before then stays in force.
         """

@@ -36,18 +36,19 @@ def sameNode(one: str | None, other: str | None) -> bool:
     return normal is not None and normal == normalise(other)
 
 
-def validForm(nodeID: str) -> str:
+def validForm(nodeID: str, addSlash: bool = True) -> str:
     """This Node ID as RFC 9171 and RFC 9758 let it be written, and as strict peers take it.
 
     It keeps what other agents may compare literally: the case of a name, and an allocator that is
     packed into the node number, which is the only way that agents before RFC 9758 can read one.
+    Only BPv7 needs the slash behind a name, so the older dialects do not `addSlash`.
     """
     normal = normalise(nodeID)
     if normal is None:
         raise ValueError(f"{nodeID!r} is no Node ID like ipn:1.0 or dtn://name/")
     rest = _normalisePercents(nodeID.partition(":")[2])
     if normal.startswith("dtn:"):
-        return f"dtn:{rest.removesuffix('/')}/"
+        return f"dtn:{rest.removesuffix('/')}/" if addSlash else f"dtn:{rest}"
     numbers = rest.split(".")
     return f"ipn:{int(numbers[0])}.0" if len(numbers) == 2 else normal
 

@@ -46,6 +46,8 @@ FORBIDDEN = {
     "everyURIExcluded": (limited(excluded=[uri("")]), eid, "ipn:1.0"),
     "uriUnderPermittedOtherNames": (limited([eid("dtn://rover/")]), uri, "dtn://base/"),
     "uriUnderExcludedOtherNames": (limited(excluded=[eid("dtn://base/")]), uri, "dtn://base/"),
+    "aNumberThatOpenSSLCannotCompare": (limited([uri("ipn:5.0")]), uri, "ipn:5.0"),
+    "anOtherNameThatOpenSSLCannotCompare": (limited([eid("ipn:5.0")]), eid, "ipn:5.0"),
     "otherNameUnderOtherNames": (limited([eid("dtn://rover/")]), eid, "dtn://base/"),
 }
 

@@ -51,10 +51,10 @@ class OneDaemon(Files, ProcessCase):
         pretender.say(V4.term())
         self.assertEqual(pretender.rest(), V4.term(reply=True))
 
-    def test_sighupReloadsAndDropsNoSession(self):
+    def test_sighupReloadsAndDropsOnlyTheRevokedPeer(self):
         files = self.secure({"crl": self.save(pem(ROOT.revoking()))})
         daemon = self.daemon("base", *asFlags(files))
-        earlier = self.admitted(daemon, THEM)
+        earlier, revoked = self.admitted(daemon, node(eid("ipn:2.0"))), self.admitted(daemon, THEM)
 
         renewed = node(eid("ipn:1.0"))
         files["cert"].write_bytes(renewed.certPEM)
@@ -67,6 +67,7 @@ class OneDaemon(Files, ProcessCase):
         files["crl"].write_bytes(pem(ROOT.revoking(THEM)))
         daemon.process.send_signal(signal.SIGHUP)
         daemon.logs("reloaded certificates")
+        revoked.expect(CONTACT_FAILURE)
         after = self.admitted(daemon, node(eid("ipn:2.0"))).socket.getpeercert()
         self.assertEqual(int(after["serialNumber"], 16), renewed.certificate.serial_number)
         self.assertRaises((ssl.SSLError, ConnectionError), self.admitted, daemon, THEM)

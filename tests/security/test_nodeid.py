@@ -6,7 +6,9 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tcpcl_tw import sameNode
 
+from ..support.octets import V4
 from ..support.processes import ROOT
+from ..support.simulated import SimulatedCase
 from .rig import addRows
 
 
@@ -28,6 +30,21 @@ class NoNodeID(SynchronousTestCase):
 
     def check(self, *texts):
         self.assertEqual([text for text in texts if sameNode(text, text)], [])
+
+
+class OnTheWire(SimulatedCase):
+    def check(self, written, sent):
+        self.listen({"node-id": written})
+        peer = self.call()
+        peer.say(V4.HEADER, V4.init())
+        self.assertEqual(peer.heard(), V4.HEADER + V4.init(sent))
+
+    def assertV3Sends(self, written, sent):
+        _, peer = self.dial({"node-id": written, "dialect": "v3"})
+        self.assertEqual(peer.heard()[8:], bytes([len(sent)]) + sent)
+
+    def test_v3GetsValidNumbersToo(self):
+        self.assertV3Sends("ipn:007.00", b"ipn:7.0")
 
 
 class Manual(SynchronousTestCase):
@@ -84,6 +101,16 @@ NONE = {
     "brokenEscape": ("dtn://a%/", "dtn://a%zz/"),
     "otherScheme": ("https://n/", "urn:a:b"),
 }
+SENT = {
+    "leadingZeros": ("ipn:007.00", b"ipn:7.0"),
+    "aService": ("ipn:7.1", b"ipn:7.0"),
+    "escapesAndCapitals": ("IPN:%37.0", b"ipn:7.0"),
+    "defaultAllocator": ("ipn:0.7.0", b"ipn:7.0"),
+    "anAllocator": ("ipn:01.07.0", b"ipn:1.7.0"),
+    "aPackedAllocatorStaysPacked": ("ipn:4294967303.0", b"ipn:4294967303.0"),
+    "aNameGetsItsSlashAndKeepsItsCase": ("DTN://Rov%65r", b"dtn://Rover/"),
+}
+addRows(OnTheWire, SENT, OnTheWire.check)
 addRows(SameNode, SAME, SameNode.check)
 addRows(DifferentNodes, DIFFERENT, DifferentNodes.check)
 addRows(NoNodeID, NONE, NoNodeID.check)

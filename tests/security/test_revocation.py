@@ -1,12 +1,12 @@
 """Revocation lists, and reloading them and the other files while sessions run."""
 
-from tcpcl_tw.errors import AuthenticationFailed, ConfigurationError
+from tcpcl_tw.errors import AuthenticationFailed, ConfigurationError, TransferInterrupted
 
-from ..support.octets import V4
+from ..support.octets import END, START, V4
 from ..support.simulated import ADDRESS
 from . import pki
 from .pki import MIDDLE, ROOT, STRANGER, THEM, US, eid, node, pem
-from .rig import SecureCase
+from .rig import CONTACT_FAILURE, SecureCase, Secured
 
 ID = eid("ipn:2.0")
 GOOD, BAD = node(ID, issuer=MIDDLE), node(ID, issuer=MIDDLE)
@@ -100,7 +100,6 @@ class Reloading(SecureCase):
         self.cla.reload()
         self.caller()
         self.assertTurnedAway(AuthenticationFailed, "is revoked")
-        self.assertEarlierSessionRuns()
 
     def test_aNewCA(self):
         self.replace(ca=STRANGER.certPEM, crl=pem(STRANGER.revoking()))
@@ -146,3 +145,104 @@ class Reloading(SecureCase):
     def test_aMissingCA(self):
         self.files["ca"].unlink()
         self.assertReloadChangesNothing("No such file")
+
+
+class RunningSessions(SecureCase):
+    """A reload ends those of the peers that it shuts out, and no others."""
+
+    def setUp(self):
+        super().setUp()
+        cas, lists = ROOT.certPEM + STRANGER.certPEM, self.revoking()
+        self.files = self.secure({"ca": self.save(cas), "crl": self.save(lists)})
+
+    def revoking(self, byRoot=(), byMiddle=()):
+        return pem(ROOT.revoking(*byRoot), MIDDLE.revoking(*byMiddle), STRANGER.revoking())
+
+    def reload(self, **contents):
+        for name, octets in contents.items():
+            self.files[name].write_bytes(octets)
+        self.cla.reload()
+
+    def assertEnded(self, peer, session, *words):
+        self.assertEqual(peer.heard()[-3:], CONTACT_FAILURE)
+        self.network.wait(10)
+        ending = self.successResultOf(session.whenEnded())
+        self.assertIsInstance(ending, AuthenticationFailed)
+        self.assertTrue(any(str(ending) in line for line in self.log))
+        for word in words:
+            self.assertIn(word, str(ending))
+
+    def assertEndsOnly(self, holder, words, **contents):
+        self.listen(self.files)
+        other, peer = self.caller(), self.caller(holder)
+        self.assertAdmitted()
+        self.reload(**contents)
+        self.assertEnded(peer, self.session, *words)
+        other.heard()
+        other.say(V4.segment(0, b"bundle"))
+        self.assertEqual(other.heard(), V4.ack(0, 6))
+
+    def test_aRevokedPeer(self):
+        words = "the peer's certificate", "is revoked"
+        self.assertEndsOnly(BAD.presenting(MIDDLE), words, crl=self.revoking(byMiddle=[BAD]))
+
+    def test_aPeerBelowARevokedCA(self):
+        words = "a CA in the peer's chain", "is revoked"
+        self.assertEndsOnly(GOOD.presenting(MIDDLE), words, crl=self.revoking(byRoot=[MIDDLE]))
+
+    def test_aPeerWhoseCAIsTakenOutButNotOneWhoseCAIsRenewed(self):
+        renewed = pki.authority("root", key=ROOT.key)
+        self.assertEndsOnly(node(ID, issuer=STRANGER), ["we trust"], ca=renewed.certPEM)
+
+    def test_aPeerThatWeDialled(self):
+        peer = self.callee(self.files)
+        self.reload(crl=self.revoking([THEM]))
+        self.assertEnded(peer, self.session, "is revoked")
+
+    def test_noTransferIsFinishedInEitherDirection(self):
+        self.listen(self.files)
+        peer = self.caller()
+        sending = self.session.send(b"for the peer")
+        peer.say(V4.segment(0, b"bun", flags=START))
+        self.reload(crl=self.revoking([THEM]))
+        peer.say(V4.segment(0, b"dle", flags=END), V4.ack(0, 12), V4.segment(1, b"more"))
+        self.network.wait(10)
+        self.failureResultOf(sending, TransferInterrupted)
+        self.assertEqual(self.agent.bundles, [])
+
+    def test_aPeerThatHasNotSentSessInitYet(self):
+        self.listen(self.files)
+        peer = self.starting(self.call(), self.context(THEM, server=False))
+        self.reload(crl=self.revoking([THEM]))
+        peer.say(V4.init())
+        self.assertTurnedAway(AuthenticationFailed, "is revoked")
+
+    def test_aPeerThatHoldsItsHandshakeOpenAcrossTheReload(self):
+        self.listen(self.files)
+        script = self.call()
+        script.say(V4.TLS_HEADER)
+        script.heard()
+        self.reload(crl=self.revoking([THEM]))
+        self.assertIn("BAD_CERTIFICATE", Secured(script, self.context(THEM, False)).shake().alert)
+        self.assertTurnedAway(AuthenticationFailed, "is revoked")
+
+    def test_whenTheFilesOfAnotherListenerAreBad(self):
+        self.listen(self.files)
+        others = self.save(ROOT.certPEM)
+        self.successResultOf(self.cla.listen("127.0.0.1:4557", {"ca": others}))
+        peer = self.caller()
+        others.write_bytes(b"")
+        self.assertRaises(ConfigurationError, self.reload, crl=self.revoking([THEM]))
+        self.assertEnded(peer, self.session, "is revoked")
+
+    def test_aPeerThatWasNeverCheckedStays(self):
+        self.listen(self.files | {"client-cert": "optional"})
+        self.caller(None)
+        self.reload(crl=self.revoking([THEM]))
+        self.assertAdmitted(nodeID=None)
+
+    def test_underAuthenticateNoneARevokedPeerStays(self):
+        self.listen(self.files | {"authenticate": "none"})
+        self.caller()
+        self.reload(crl=self.revoking([THEM]))
+        self.assertAdmitted(nodeID=None)

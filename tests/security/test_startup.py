@@ -269,6 +269,10 @@ class OurNodeID(SecureCase):
         self.listen(self.secure({"node-id": None}, holder))
         self.assertEqual(self.caller().heard(), V4.init(b"dtn://base/"))
 
+    def test_isSentInAValidForm(self):
+        self.listen(self.secure({"node-id": None}, node(eid("IPN:007.00"))))
+        self.assertEqual(self.caller().heard(), V4.init(b"ipn:7.0"))
+
     def test_mayBeAnyOfTheCertificates(self):
         self.listen(self.secure(holder=node(eid("dtn://base/"), eid("ipn:0.1.0"))))
         self.assertEqual(self.caller().heard(), V4.init(b"ipn:1.0"))
