@@ -8,9 +8,25 @@ from .interface import IDaemonAgent
 from .plan import Plan
 from .spool.agent import SpoolAgent
 
+_LIBRARIES_OF_EXTRAS = ("hpack", "hyperframe", "google", "websockets")
+
 
 def buildAgent(reactor: Any, plan: Plan, spool: Spool) -> IDaemonAgent:
     """Raises `ConfigurationError`."""
-    if plan.settings.agent.address:
-        raise ConfigurationError(f"agent {plan.settings.agent.name} is not supported")
+    name = plan.settings.agent.name
+    try:
+        if name == "hardy":
+            from .hardy.agent import HardyAgent
+
+            return HardyAgent(reactor, plan, spool)
+        if name == "dtn7":
+            from .dtn7.agent import DTN7Agent
+
+            return DTN7Agent(reactor, plan, spool)
+    except ImportError as error:
+        if str(error.name).partition(".")[0] not in _LIBRARIES_OF_EXTRAS:
+            raise
+        raise ConfigurationError(
+            f"agent {name} needs an extra: pip install 'tcpcl-tw[{name}]'"
+        ) from None
     return SpoolAgent(reactor, plan, spool)

@@ -9,6 +9,8 @@ from typing import Any
 from ..cla.address import splitAddress
 from ..errors import ConfigurationError
 from ..nodeid import sameNode
+from ..security.claims import Claims
+from ..security.files import readIdentity
 from ..settings.config import SETTINGS, Config, Entry
 from ..settings.table import TABLE, Place, Settings, User, unknown
 
@@ -105,6 +107,9 @@ class Plan:
     def _checkForward(self, contact: Contact) -> None:
         if (name := contact.settings.forward) is None:
             return
+        if self.settings.agent.address:
+            agent = self.settings.agent.name
+            raise ConfigurationError(f"forward needs agent=spool, since {agent} does the routing")
         if name not in self.peers:
             raise ConfigurationError(f"forward to an {unknown('peer', name, self.peers)}")
         target = self.peers[name]
@@ -134,6 +139,14 @@ def _reaches(peer: Contact, other: Contact) -> bool:
             everywhere = not other.name and theirs[0] in ("0.0.0.0", "::")
             return dialled == theirs or (dialled[1] == theirs[1] and loopback and everywhere)
     return peer.address == other.address
+
+
+def configuredNodeID(settings: Settings) -> str | None:
+    if settings.nodeID or not settings.cert or settings.tlsMode == "off":
+        return settings.nodeID
+    key = settings.key or settings.cert
+    ours, _, _ = readIdentity(settings.cert, key, settings.keyPassphraseFile)
+    return next(iter(Claims.of(ours).nodeIDs()), None)
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""The daemon as an external convergence layer of dtn7-rs."""

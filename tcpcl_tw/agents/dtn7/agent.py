@@ -1,0 +1,78 @@
+"""The agent that joins sessions to dtn7-rs. Bundles go through the spool in both directions."""
+
+from typing import Any
+
+from twisted.internet.defer import Deferred, fail
+from twisted.internet.task import LoopingCall
+
+from ...common.text import printable
+from ...interfaces import ICLASession
+from ...spool.layout import Spool
+from ...values import SessionState
+from .. import routes
+from ..link import LinkFailed
+from ..outside import OutsideAgent
+from ..plan import Plan
+from .inbound import Inbound
+from .outbound import Outbound
+from .wire import LARGEST_BUNDLE, ECLALink
+
+_BEACON_INTERVAL = 5.0
+"""dtnd forgets a peer after 20 s without a beacon."""
+
+
+class DTN7Agent(OutsideAgent[ECLALink]):
+    largestBundle = LARGEST_BUNDLE
+
+    def __init__(self, reactor: Any, plan: Plan, spool: Spool) -> None:
+        super().__init__(reactor, plan, spool, self._buildLink)
+        self._address = str(plan.settings.agent.address)
+        self._link: ECLALink | None = None
+        self._inbound = Inbound(reactor, self._address, self._attachment.endpoint, self._deliver)
+        self._outbound = Outbound(self._clock, self._spooler, self._congested)
+        self._beacons = LoopingCall(self._peersChanged)
+        self._beacons.clock = self._clock
+
+    def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
+        super().sessionStateChanged(session, state)
+        if state is SessionState.ESTABLISHED and session.label in self._plan.contacts:
+            route = routes.route(self._plan, session)
+            if session.peer.authenticatedNodeID and not (route.collects or route.complaint):
+                self._warn(session, "it gets no bundles of dtnd, since no peer expects it")
+
+    def _buildLink(self) -> ECLALink:
+        if self._outbound.problem:
+            raise LinkFailed(self._outbound.problem)
+        return ECLALink(self._address, self._forward)
+
+    def _attached(self, link: ECLALink) -> None:
+        self._link = link
+        self._beacons.start(_BEACON_INTERVAL)
+        if self._nodeID is None:
+            self._inbound.start(self._spooler.drainInbox())
+
+    def _detached(self) -> None:
+        self._link = None
+        self._beacons.stop()
+
+    def _peersChanged(self) -> None:
+        """Connected or not: a backlog in dtnd would come in one burst, which dtnd can drop."""
+        for name, peer in self._plan.peers.items():
+            if self._link and (nodeID := self._nodeIDOf(peer)):
+                self._link.announce(name, nodeID)
+
+    def _forward(self, address: str, bundle: bytes) -> None:
+        known = address in self._plan.peers
+        self._outbound.store(address if known else None, bundle, repr(printable(address)))
+
+    def _congested(self, problem: str) -> None:
+        # Without a layer to use, dtnd keeps its bundles.
+        if self._link:
+            self._link.leave(problem)
+
+    def _deliver(self, bundle: bytes) -> Deferred[None]:
+        return self._link.deliver(bundle) if self._link else fail(LinkFailed("dtnd is away"))
+
+    async def _finish(self) -> None:
+        await self._inbound.stop()
+        await self._outbound.stop()

@@ -1,0 +1,125 @@
+"""Hands dtnd the bundles of the inbox, and removes each once dtnd has it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any
+
+from twisted.internet.defer import CancelledError, Deferred, gatherResults, succeed
+from twisted.internet.interfaces import IConsumer, IReactorTime, IStreamClientEndpoint
+from twisted.internet.task import deferLater
+from twisted.internet.threads import deferToThread
+from twisted.web.client import Agent, HTTPConnectionPool, readBody
+from twisted.web.iweb import IAgentEndpointFactory, IBodyProducer
+from zope.interface import implementer
+
+from ...common.clock import monotonicClock
+from ...spool.files import QueuedFile
+from ...spool.outbox import Outbox
+from .wire import LARGEST_BUNDLE
+
+_AT_ONCE = 8
+_PAUSE_WHILE_AWAY = 1.0
+_PATIENCE = 60
+_OK, _MALFORMED = 200, 400
+
+
+class Inbound:
+    """`POST /push` answers once a bundle is stored, or that it is malformed.
+
+    The WebSocket tells neither, so it takes only what `/push` will not.
+    """
+
+    def __init__(
+        self,
+        reactor: Any,
+        address: str,
+        endpoint: IStreamClientEndpoint,
+        deliverOverWebSocket: Callable[[bytes], Deferred[None]],
+    ) -> None:
+        self._clock: IReactorTime = monotonicClock(reactor)
+        self._url = f"http://{address}/push".encode()
+        self._pool = HTTPConnectionPool(reactor)
+        self._pool.maxPersistentPerHost = _AT_ONCE
+        self._http = Agent.usingEndpointFactory(reactor, _OneEndpoint(endpoint), self._pool)
+        self._deliverOverWebSocket = deliverOverWebSocket
+        self._running: Deferred[None] | None = None
+        self._idling: Deferred[Any] | None = None
+        self._stopping = False
+
+    def start(self, inbox: Outbox) -> None:
+        self._running = Deferred.fromCoroutine(self._run(inbox))
+
+    async def stop(self) -> None:
+        self._stopping = True
+        if self._idling:
+            self._idling.cancel()
+        if self._running:
+            await self._running
+        await self._pool.closeCachedConnections()
+
+    async def _run(self, inbox: Outbox) -> None:
+        with suppress(CancelledError):
+            while not self._stopping:
+                await self._idle(inbox.whenWork())
+                taken = await inbox.take(most=_AT_ONCE)
+                handing = [Deferred.fromCoroutine(self._hand(inbox, *one)) for one in taken]
+                if not all(await self._idle(gatherResults(handing))) and not self._stopping:
+                    await self._idle(deferLater(self._clock, _PAUSE_WHILE_AWAY))
+
+    async def _idle(self, waiting: Deferred[Any]) -> Any:
+        self._idling = waiting
+        try:
+            return await waiting
+        finally:
+            self._idling = None
+
+    async def _hand(self, inbox: Outbox, file: QueuedFile, bundle: bytes | IO[bytes]) -> bool:
+        """Whether that is the end of the file."""
+        if file.size > LARGEST_BUNDLE:
+            inbox.setAside(file, f"dtnd takes no more than {LARGEST_BUNDLE} octets")
+            return True
+        try:
+            octets = bundle if isinstance(bundle, bytes) else await deferToThread(bundle.read)
+            pushing = Deferred.fromCoroutine(self._push(octets))
+            understood = await pushing.addTimeout(_PATIENCE, self._clock)
+        except Exception:
+            # Twisted's client has many errors with no base in common. The link reports the cause.
+            inbox.putBack(file)
+            return False
+        if understood:
+            inbox.delivered(file)
+        else:
+            inbox.setAside(file, "dtnd cannot decode it as a BPv7 bundle")
+        return True
+
+    async def _push(self, bundle: bytes) -> bool:
+        response = await self._http.request(b"POST", self._url, None, _Body(bundle))
+        await readBody(response)
+        if response.code not in (_OK, _MALFORMED):
+            await self._deliverOverWebSocket(bundle)
+        return bool(response.code != _MALFORMED)
+
+
+@implementer(IAgentEndpointFactory)
+class _OneEndpoint:
+    def __init__(self, endpoint: IStreamClientEndpoint) -> None:
+        self._endpoint = endpoint
+
+    def endpointForURI(self, uri: object) -> IStreamClientEndpoint:
+        return self._endpoint
+
+
+@implementer(IBodyProducer)
+class _Body:
+    def __init__(self, octets: bytes) -> None:
+        self._octets = octets
+        self.length = len(octets)
+
+    def startProducing(self, consumer: IConsumer) -> Deferred[None]:
+        consumer.write(self._octets)
+        return succeed(None)
+
+    def pauseProducing(self) -> None:
+        """It is all written at once."""
+
+    resumeProducing = stopProducing = pauseProducing

@@ -1,0 +1,144 @@
+"""dtnd's interface for external convergence layers (ECLA): JSON packets on a WebSocket."""
+
+import json
+from base64 import b64decode, b64encode
+from collections.abc import Callable
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+from websockets.client import ClientProtocol
+from websockets.frames import CloseCode, Frame, Opcode
+from websockets.http11 import Response
+from websockets.protocol import State
+from websockets.uri import parse_uri
+
+from ...common.text import printable
+from ..link import Link, LinkFailed
+
+NAME = "tcpcl-tw"
+LARGEST_BUNDLE = 47 * 2**20
+"""dtnd takes messages of 64 MiB, and base64 adds a third."""
+_LARGEST_FRAME = 2**20
+_SERVICE_BLOCK = b"\x82\x81\x82" + bytes([0x60 + len(NAME)]) + NAME.encode() + b"\x00\xa0"
+"""In CBOR, [[[NAME, 0]], {}]: a peer's layers with their ports, and its services."""
+
+
+class ECLALink(Link):
+    def __init__(self, address: str, forward: Callable[[str, bytes], None]) -> None:
+        """`forward` is given the address of a peer, and a bundle that dtnd now counts as sent."""
+        super().__init__()
+        # A limit could only lose the bundle, which dtnd has held in memory too.
+        self._socket = ClientProtocol(parse_uri(f"ws://{address}/ws/ecla"), max_size=None)
+        self._forward = forward
+        self._fragments: list[bytes] = []
+        self._pings: list[Deferred[None]] = []
+
+    def connectionMade(self) -> None:
+        super().connectionMade()
+        self._socket.send_request(self._socket.connect())
+        self._flush()
+
+    def leave(self, cause: str) -> None:
+        """Bundles are still taken until dtnd closes."""
+        if self._socket.state is not State.OPEN:
+            self.drop(cause)
+            return
+        self.cause = self.cause or cause
+        self._socket.send_close(CloseCode.GOING_AWAY)
+        self._flush()
+
+    def announce(self, address: str, nodeID: str) -> None:
+        """Make the node dtnd's peer, for as long as its `peer-timeout`."""
+        scheme, _, rest = nodeID.partition(":")
+        if scheme == "ipn":
+            *allocator, node, _ = map(int, rest.split("."))
+            eid: list[Any] = [2, [(sum(allocator) << 32) + node, 0]]
+        else:
+            eid = [1, rest]
+        self._send(type="Beacon", eid=eid, addr=address, service_block=_base64(_SERVICE_BLOCK))
+
+    def deliver(self, bundle: bytes) -> Deferred[None]:
+        """Fires when dtnd has read it, which is before it has stored it."""
+        self._send(type="ForwardData", src="", dst="", bundle_id="", data=_base64(bundle))
+        self._pings.append(read := Deferred[None]())
+        if self._socket.state is State.OPEN:
+            self._socket.send_ping(b"")
+            self._flush()
+        return read
+
+    def dataReceived(self, data: bytes) -> None:
+        self._socket.receive_data(data)
+        for event in self._socket.events_received():
+            if isinstance(event, Frame):
+                self._frameReceived(event)
+            elif isinstance(event, Response) and event.status_code == 404:
+                self.drop("it has no /ws/ecla: start dtnd with --ecla")
+            elif not self._socket.handshake_exc:
+                self._send(type="Register", name=NAME, enable_beacon=False)
+        if error := self._socket.handshake_exc or self._socket.parser_exc:
+            self.drop(f"it does not speak WebSocket ({error})")
+        self._flush()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        super().connectionLost(reason)
+        while self._pings:
+            self._pings.pop().errback(LinkFailed(self.cause))
+
+    def _frameReceived(self, frame: Frame) -> None:
+        if frame.opcode is Opcode.PONG and self._pings:
+            self._pings.pop(0).callback(None)
+        elif frame.opcode is Opcode.CLOSE:
+            self._flush()
+            self.transport.loseConnection()
+        elif frame.opcode in (Opcode.TEXT, Opcode.BINARY, Opcode.CONT):
+            self._fragments.append(bytes(frame.data))
+            if frame.fin:
+                text, self._fragments = b"".join(self._fragments), []
+                self._packetReceived(text)
+
+    def _packetReceived(self, text: bytes) -> None:
+        try:
+            packet = json.loads(text)
+        except (ValueError, RecursionError):
+            packet = None
+        match packet:
+            case {"type": "ForwardData", "dst": str(target), "data": str(data)}:
+                try:
+                    bundle = b64decode(data, validate=True)
+                except ValueError:
+                    self.drop("it sent a bundle that is not base64")
+                else:
+                    self._forward(target.rpartition(":")[0], bundle)
+            case {"type": "Registered", "eid": eid} if not self.registered.called:
+                self.registered.callback(_nodeIDs(eid))
+            case {"type": "Error", "reason": str(reason)}:
+                self.drop(f"it turned us away: {printable(reason)}")
+            case {"type": "ForwardData"} | None:
+                self.drop("it sent a malformed packet")
+
+    def _send(self, **packet: object) -> None:
+        if self._socket.state is State.OPEN:
+            text = json.dumps(packet).encode()
+            for start in range(0, len(text), _LARGEST_FRAME):
+                send = self._socket.send_continuation if start else self._socket.send_text
+                end = start + _LARGEST_FRAME
+                send(text[start:end], fin=end >= len(text))
+            self._flush()
+
+    def _flush(self) -> None:
+        self.transport.write(b"".join(self._socket.data_to_send()))
+
+
+def _base64(octets: bytes) -> str:
+    return b64encode(octets).decode()
+
+
+def _nodeIDs(eid: object) -> list[str]:
+    match eid:
+        case [1, str(rest)]:
+            return [f"dtn:{rest}"]
+        case [2, [int(node), int(service)]]:
+            return [f"ipn:{node}.{service}"]
+    return []

@@ -1,0 +1,1 @@
+"""The daemon as an external convergence layer of hardy."""

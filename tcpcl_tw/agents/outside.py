@@ -1,0 +1,213 @@
+"""What joining the daemon to any outside agent takes: Node IDs, and the spool in between."""
+
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+from twisted.internet.defer import Deferred, succeed
+from zope.interface import implementer
+
+from ..common.clock import monotonicClock
+from ..common.peerlog import PeerLog
+from ..common.text import describePeer, hostOf
+from ..common.waiting import Waiters
+from ..errors import ConfigurationError
+from ..interfaces import IBundleSink, ICLASession, IReception, IResumingAgent
+from ..nodeid import normalise, sameNode
+from ..settings.table import Settings
+from ..spool.layout import Spool
+from ..values import SessionState
+from ..wire.catalogue import DIALECTS
+from .interface import IDaemonAgent
+from .link import Attachment, Link, LinkFailed
+from .plan import Contact, Plan, blame, configuredNodeID
+from .spool.agent import SpoolAgent
+
+L = TypeVar("L", bound=Link)
+
+
+@implementer(IDaemonAgent, IResumingAgent)
+class OutsideAgent(Generic[L]):
+    """Leaves to the spool's agent all that a subclass does not take on."""
+
+    largestBundle: int
+    """What the agent's interface can carry."""
+
+    def __init__(self, reactor: Any, plan: Plan, spool: Spool, buildLink: Callable[[], L]) -> None:
+        self._plan = plan
+        self._clock = monotonicClock(reactor)
+        self._spooler = SpoolAgent(reactor, plan, spool)
+        self._peerLog = PeerLog(self._clock, plan.settings.logLimit)
+        self._attachment = Attachment(
+            reactor, plan.settings, buildLink, self._registered, self._detached
+        )
+        self._ourNodeIDs = _ourNodeIDs(plan)
+        self._theirNodeIDs: Sequence[str] = ()
+        self._nodeID: str | None = None
+        self._told: Waiters[str] = Waiters()
+        self._learnt: dict[tuple[str | None, str | None], str | None] = {}
+        """The Node ID that answered when we last dialled, by a peer's name and address."""
+        self.counters = self._spooler.counters
+
+    def _attached(self, link: L) -> None:
+        raise NotImplementedError
+
+    def _detached(self) -> None:
+        raise NotImplementedError
+
+    def _peersChanged(self) -> None:
+        """The plan is new, or a peer's Node ID has become known."""
+        raise NotImplementedError
+
+    async def _finish(self) -> None:
+        """The link is closed for good, and the spool's agent is about to stop."""
+        raise NotImplementedError
+
+    @property
+    def sessions(self) -> Collection[ICLASession]:
+        return self._spooler.sessions
+
+    def start(self) -> None:
+        self._spooler.start()
+        self._peersChanged()
+        self._attachment.start()
+
+    def stop(self) -> Deferred[None]:
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        await self._attachment.stop()
+        await self._finish()
+        await self._spooler.stop()
+
+    def replan(self, plan: Plan) -> None:
+        self._plan = plan
+        self._ourNodeIDs = _ourNodeIDs(plan)
+        self._spooler.replan(plan)
+        self._peersChanged()
+
+    def whenNodeID(self) -> Deferred[str]:
+        return succeed(self._nodeID) if self._nodeID else self._told.wait()
+
+    def overrides(self, contact: Contact) -> dict[str, Any]:
+        if self._theirNodeIDs:
+            with blame(contact.label):
+                if problem := _mismatch(_ownNodeID(contact), self._theirNodeIDs):
+                    raise ConfigurationError(f"{self._plan.settings.agent.name}: {problem}")
+        settings = contact.settings
+        overrides: dict[str, Any] = {"transfer-mru": min(settings.transferMRU, self.largestBundle)}
+        if contact.name and not _carriesNodeID(settings):
+            # There is nothing to hold it against, but the agent routes by it.
+            overrides["expect"] = None
+        return overrides
+
+    def whenWork(self, name: str) -> Deferred[None]:
+        peer = self._plan.peers[name]
+        if not peer.settings.expect and (name, peer.address) not in self._learnt:
+            # The agent can have no work for a node until we have found out who that is.
+            return succeed(None)
+        return self._whenBundles(name)
+
+    def _whenBundles(self, name: str) -> Deferred[None]:
+        return self._spooler.whenWork(name)
+
+    def connectedPeers(self) -> Collection[str | None]:
+        return self._spooler.connectedPeers()
+
+    def describe(self) -> dict[str, Any]:
+        return self._attachment.describe()
+
+    def describeQueue(self, name: str) -> dict[str, Any]:
+        return self._spooler.describeQueue(name)
+
+    def describePeer(self, name: str) -> dict[str, Any]:
+        return self._spooler.describePeer(name)
+
+    def describeSpool(self) -> dict[str, Any]:
+        return self._spooler.describeSpool()
+
+    def describeSession(self, session: ICLASession) -> dict[str, Any]:
+        return self._spooler.describeSession(session)
+
+    def sessionStateChanged(self, session: ICLASession, state: SessionState) -> None:
+        self._spooler.sessionStateChanged(session, state)
+        peer = self._plan.contacts.get(session.label)
+        if state is SessionState.ESTABLISHED and peer and peer.name:
+            named = session.peer.authenticatedNodeID or session.peer.claimedNodeID
+            known = self._nodeIDOf(peer)
+            self._learnt[peer.name, peer.address] = normalise(named or "")
+            if not self._nodeIDOf(peer):
+                self._warn(session, "it gave no Node ID, so it gets no bundles: set expect")
+            if self._nodeIDOf(peer) != known:
+                self._peersChanged()
+
+    def sessionIdleChanged(self, session: ICLASession, idle: bool) -> None:
+        self._spooler.sessionIdleChanged(session, idle)
+
+    def receptionStarted(self, session: ICLASession, reception: IReception) -> IBundleSink:
+        return self._spooler.receptionStarted(session, reception)
+
+    def partialBundles(
+        self, session: ICLASession
+    ) -> Mapping[bytes, int] | Awaitable[Mapping[bytes, int]]:
+        return self._spooler.partialBundles(session)
+
+    def _nodeIDOf(self, peer: Contact) -> str | None:
+        if expect := peer.settings.expect:
+            return normalise(expect)
+        return self._learnt.get((peer.name, peer.address))
+
+    def _warn(self, session: ICLASession, line: str) -> None:
+        who = describePeer(session.peer)
+        self._peerLog.warn(hostOf(session.peer.address), f"{session.label} with {who}: {line}")
+
+    def _registered(self, link: L, nodeIDs: Sequence[str]) -> None:
+        theirs = [nodeID for nodeID in nodeIDs if normalise(nodeID)]
+        if not theirs:
+            raise LinkFailed("it has no Node ID")
+        if self._nodeID and None in self._ourNodeIDs and not _among(self._nodeID, theirs):
+            raise LinkFailed(
+                f"it is now {' and '.join(theirs)}, but was {self._nodeID} when we took our "
+                "Node ID from it: restart the daemon"
+            )
+        for ours in self._ourNodeIDs:
+            if problem := _mismatch(ours, theirs):
+                raise LinkFailed(problem)
+        self._theirNodeIDs = theirs
+        self._attached(link)
+        if self._nodeID is None:
+            # More agents take an ipn one than a dtn one.
+            self._nodeID = min(theirs, key=lambda nodeID: not nodeID.startswith("ipn:"))
+            self._told.fire(self._nodeID)
+
+
+def _mismatch(ours: str | None, theirs: Sequence[str]) -> str | None:
+    if ours and not _among(ours, theirs):
+        return f"it is {' and '.join(theirs)}, but our node-id or certificate says {ours}"
+    return None
+
+
+def _among(nodeID: str, others: Sequence[str]) -> bool:
+    return any(sameNode(nodeID, other) for other in others)
+
+
+def _ourNodeIDs(plan: Plan) -> set[str | None]:
+    """None stands for the one that the agent is yet to tell."""
+    found = set()
+    for contact in (contact for contact in plan.contacts.values() if contact.address):
+        with blame(contact.label):
+            found.add(_ownNodeID(contact))
+    return {own or configuredNodeID(plan.settings) for own in found}
+
+
+def _ownNodeID(contact: Contact) -> str | None:
+    """Of a listener or a peer on which we go by another name than the node as a whole."""
+    own = contact.overrides.keys() & {"node-id", "cert"}
+    return configuredNodeID(contact.settings) if own else None
+
+
+def _carriesNodeID(settings: Settings) -> bool:
+    if settings.tlsMode == "implicit":
+        return True
+    if settings.cla == "tcpcl":
+        return any(DIALECTS[name].hasNodeID for name in settings.dialects)
+    return settings.cla not in ("mtcp", "stcp")
