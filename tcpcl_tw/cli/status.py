@@ -50,40 +50,114 @@ def _ask(spool: Path) -> Any:
 
 
 def _print(status: dict[str, Any]) -> None:
-    listeners = [f"{one['address']} ({one['cla']})" for one in status["listeners"]]
-    rows = {
+    """An outside agent, or a daemon of an earlier release, leaves some keys out."""
+    report.printRows(f"daemon {status['pid']}", _daemonRows(status))
+    for expiry in status.get("expiries", []):
+        if expiry["warning"]:
+            report.printRows(f"warning: {expiry['warning']}", {})
+    if agent := status.get("agent"):
+        rows = {name: agent[name] for name in ("address", "attached", "problem")}
+        report.printRows(f"agent {agent['name']}", rows)
+    for peer in status["peers"]:
+        report.printRows(f"peer {peer['name']}", _peerRows(peer))
+    for session in status["sessions"]:
+        report.printRows(
+            f"session of {session['label']}: {session['state']}", _sessionRows(session)
+        )
+    for partial in status.get("partial", []):
+        rows = {"kept": _progress(partial), "expires": f"in {_duration(partial['expires_in'])}"}
+        report.printRows(f"partial transfer from {partial['sender']}", rows)
+
+
+def _daemonRows(status: dict[str, Any]) -> dict[str, object]:
+    listeners = [f"{one['address'] or 'not yet'} ({one['cla']})" for one in status["listeners"]]
+    commands = status.get("on_arrival") or {}
+    strays = status.get("stray_outboxes", {})
+    return {
+        "Node ID": status.get("node_id"),
         "spool": status["spool"],
         "listening on": listeners or "nothing",
         "sessions": len(status["sessions"]),
+        "last arrival": _event(status.get("last_arrival")),
+        "in failed/": _count(status.get("failed"), "file"),
+        "no peer sends": [f"outbox/{name} ({_count(n, 'file')})" for name, n in strays.items()],
+        "on-arrival": [f"{count} {state}" for state, count in commands.items()],
     }
-    report.printRows(f"daemon {status['pid']}", rows)
-    for peer in status["peers"]:
-        queue, wait = peer["queue"], peer["next_attempt_in"]
-        bundles = "bundle" if queue["bundles"] == 1 else "bundles"
-        putOff = f", {queue['put_off']} put off" if queue["put_off"] else ""
-        rows = {
-            "address": peer["address"] or "none: it calls us",
-            "connected": peer["connected"],
-            "queue": f"{queue['bundles']} {bundles}, {queue['octets']} octets{putOff}",
-            "last error": peer["last_error"],
-            "next attempt": None if wait is None else f"in {wait} s",
-        }
-        report.printRows(f"peer {peer['name']}", rows)
-    for session in status["sessions"]:
-        proven = session["authenticated_node_id"]
-        rows = {
-            "address": session["address"],
-            "peer": None if session["active"] else session["peer"],
-            "Node ID (proven)": proven,
-            "Node ID (claimed)": None if proven else session["claimed_node_id"],
-            "dialect": session["dialect"],
-            "TLS": session["tls"] or False,
-            "transfers": session["transfers"],
-            "sending": [f"{one['name']} {_progress(one)}" for one in session["sending"][:3]],
-            "receiving": [_progress(one) for one in session["receiving"][:3]],
-        }
-        report.printRows(f"session of {session['label']}: {session['state']}", rows)
+
+
+def _peerRows(peer: dict[str, Any]) -> dict[str, object]:
+    queue, wait = peer["queue"], peer["next_attempt_in"]
+    putOff = f", {queue['put_off']} put off" if queue["put_off"] else ""
+    return {
+        "address": peer["address"] or "none: it calls us",
+        "connected": peer["connected"],
+        "queue": f"{_count(queue['bundles'], 'bundle')}, {_size(queue['octets'])}{putOff}",
+        "last delivery": _event(peer.get("last_delivery")),
+        "in failed/": _count(peer.get("failed") or None, "file"),
+        "last error": peer["last_error"],
+        "next attempt": None if wait is None else f"in {_duration(wait)}",
+    }
+
+
+def _sessionRows(session: dict[str, Any]) -> dict[str, object]:
+    proven = session["authenticated_node_id"]
+    return {
+        "address": session["address"],
+        "peer": None if session["active"] else session["peer"],
+        "Node ID (proven)": proven,
+        "Node ID (claimed)": None if proven else session["claimed_node_id"],
+        "outbox": session.get("withheld"),
+        "dialect": session["dialect"],
+        "TLS": session["tls"] or False,
+        "resumes": session.get("resumes"),
+        "transfers": session["transfers"],
+        "sending": [f"{one['name']} ({_progress(one)})" for one in session["sending"][:3]],
+        "send rate": _pace(session.get("send_rate"), session.get("send_seconds_left")),
+        "receiving": [f"({_progress(one)})" for one in session["receiving"][:3]],
+        "receive rate": _pace(session.get("receive_rate"), session.get("receive_seconds_left")),
+    }
+
+
+def _event(event: dict[str, Any] | None) -> str | None:
+    if event is None:
+        return None
+    return f"{event['name']} ({_size(event['octets'])}), {_duration(event['seconds_ago'])} ago"
 
 
 def _progress(transfer: dict[str, Any]) -> str:
-    return f"({transfer['done']} of {transfer['length'] or 'unknown'} octets)"
+    done, length = transfer["done"], transfer["length"]
+    if not length:
+        return f"{_size(done)} so far"
+    return f"{done if length < 1000 else _size(done)} of {_size(length)}"
+
+
+def _pace(rate: float | None, secondsLeft: float | None) -> str | None:
+    if not rate:
+        return None
+    return f"{_size(rate)}/s" + ("" if secondsLeft is None else f", {_duration(secondsLeft)} left")
+
+
+def _count(number: int | None, noun: str) -> str | None:
+    return None if number is None else f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _size(octets: float) -> str:
+    if round(octets) < 1000:
+        return f"{octets:.0f} octet{'s' * (round(octets) != 1)}"
+    for prefix in "kMGTPE":  # noqa: B007
+        octets /= 1000
+        if round(octets, 1) < 1000:
+            break
+    return f"{octets:.1f} {prefix}B"
+
+
+def _duration(seconds: float) -> str:
+    """In its two largest units."""
+    minutes, seconds = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    if days:
+        return f"{days} d {hours} h"
+    if hours:
+        return f"{hours} h {minutes} min"
+    return f"{minutes} min {seconds} s" if minutes else f"{seconds} s"

@@ -224,13 +224,14 @@ class Daemon(Service):
 
         def adopt() -> None:
             self._spool.addOutboxes(plan.peers)
-            self._agent.replan(plan)
             changes.log(self._plan, plan)
-            self._plan, self._assignments, self._configuredNodeID = plan, new, nodeID
-            self._arrivals.configure(plan.settings)
+            # These end first: what let them in is no ground for what the new plan grants.
             for outdated in (one for label, one in old.items() if one != new.get(label)):
                 for session in outdated.sessions():
                     session.terminate()
+            self._agent.replan(plan)
+            self._plan, self._assignments, self._configuredNodeID = plan, new, nodeID
+            self._arrivals.configure(plan.settings)
             self._dial()
 
         await self._listeners.change(listeners, adopt)

@@ -109,20 +109,20 @@ class Settings:
     # fmt: off
     nodeID: str | None = _row(
         "node-id", q.nodeID, None, "ID",
-        "Our Node ID. Without it, the first one in our certificate.")
+        "Our Node ID. If it is not set, we take the first one in our certificate.")
     expect: str | None = _row(
         "expect", q.nodeID, None, "ID",
-        "The peer's Node ID. Any other ends the session before a bundle moves.")
+        "The Node ID that the peer must have. Any other ends the session before a bundle moves.")
     dialects: tuple[str, ...] = _row(
         "dialect", q.several(q.choice(*DIALECT_NAMES)), "v4 v3", "NAME...",
         f"What to speak, best first, of {', '.join(DIALECT_NAMES)}.")
     keepalive: int = _row(
         "keepalive", q.interval, "30s", "TIME",
-        "The keepalive interval that we offer; 0 for none. Twice the agreed one of silence ends "
-        "a session.")
+        "The keepalive interval that we offer, or 0 for none. A session ends when the peer has "
+        "been silent for twice the agreed interval.")
     minKeepalive: int = _row(
         "min-keepalive", q.interval, "0", "TIME",
-        "Turn away a peer with which the interval would be shorter, or off.")
+        "Turn a peer away if the agreed keepalive interval would be shorter than this, or off.")
     segmentMRU: int = _row(
         "segment-mru", q.octets(1), "16MiB", "SIZE",
         "The largest segment that we take, in the dialects that announce it.")
@@ -130,13 +130,13 @@ class Settings:
         "transfer-mru", q.octets(1), "16GiB", "SIZE", "The largest bundle that we take.")
     acks: str = _choice(
         "acks", "on|off|required", "on",
-        "Whether to ask for acks in v3 and v2. With required, no session runs without them.")
+        "Whether to ask for acks in v3 and v2. With required, a session that has none is ended.")
     refusal: bool = _row("refusal", q.switch, "true", "", "Offer bundle refusal in v3.")
     lengthMessages: bool = _row(
         "length-messages", q.switch, "false", "", "Ask a v3 peer to announce each bundle's length.")
     partialAcks: int = _row(
         "partial-acks", q.octets(0, 2**32 - 1), "64KiB", "SIZE",
-        "The spacing of acks inside a v2 bundle; 0 for none.")
+        "How often to acknowledge inside a v2 bundle, or 0 to do so only at its end.")
     resume: bool = _row(
         "resume", q.switch, "true", "",
         "Offer a v4 peer to resume broken transfers, and to drop a bundle that comes again.")
@@ -150,109 +150,121 @@ class Settings:
         "key", q.path, None, "FILE", "Our private key, unless it is in the certificate's file.")
     keyPassphraseFile: Path | None = _row(
         "key-passphrase-file", q.path, None, "FILE",
-        "Its first line is the passphrase of an encrypted key or a PKCS #12 file.")
+        "A file whose first line is the passphrase of an encrypted key or a PKCS #12 file.")
     ca: tuple[Path, ...] = _row(
-        "ca", q.several(q.path), None, "FILE...", "The CAs to trust. No other is.")
+        "ca", q.several(q.path), None, "FILE...",
+        "The CAs to trust. We trust no others, not even the system's.")
     crl: tuple[Path, ...] = _row(
         "crl", q.several(q.path), None, "FILE...",
-        "Revocation lists. Once there is one, each CA of a peer's chain needs a current one.")
+        "Revocation lists. If any is given, every CA in a peer's chain needs a current one.")
     tls: str | None = _choice(
         "tls", "required|optional|off|implicit", None,
-        "Required if there is a cert or ca, else off. Implicit is TLS from the first octet.")
+        "Whether sessions use TLS. The default is required if cert or ca is set, and off "
+        "otherwise. With implicit, TLS begins at the first octet.")
     authenticate: str = _choice(
         "authenticate", "node|node-only|host|both|chain|none", "node",
         "What the peer's certificate must prove. With node-only, its host names and addresses "
         "are ignored. With none, TLS only encrypts.")
     clientCert: str = _choice(
         "client-cert", "required|optional", "required",
-        "With optional, a caller without a certificate gets in, unauthenticated.", Place.INBOUND)
+        "Whether a caller needs a certificate. One that has none counts as unauthenticated.",
+        Place.INBOUND)
     tlsMinimum: str | None = _choice(
-        "tls-minimum", "1.3|1.2", None, "The oldest TLS: 1.3, but 1.2 for the two v4 drafts.")
+        "tls-minimum", "1.3|1.2", None,
+        "The oldest version of TLS that we accept. The default is 1.3, and 1.2 for the v4 drafts.")
     nodeIDForm: str = _choice(
         "node-id-form", "both|othername|uri", "both",
         "Which kinds of subjectAltName can prove a Node ID.")
     keyPurpose: str | None = _choice(
         "key-purpose", "bundle|tls", None,
-        "A certificate that lists purposes must list bundleSecurity; with tls, the default for "
-        "the two v4 drafts, serverAuth or clientAuth will do as well.")
+        "If a certificate lists key purposes, it must list bundleSecurity. With tls, which is the "
+        "default for the two v4 drafts, serverAuth or clientAuth will do as well.")
     serverName: str | None = _row(
         "server-name", _hostName, None, "HOST",
-        "The name for SNI and the host check, if not the one dialled.", Place.OUTBOUND)
+        "The host name to use for SNI and to check, if it is not the one that we dial.",
+        Place.OUTBOUND)
 
     connectTimeout: float = _row(
         "connect-timeout", q.deadline, "30s", "TIME",
-        "To resolve a name and connect.", Place.OUTBOUND)
+        "How long it may take to look up a name and connect.", Place.OUTBOUND)
     handshakeTimeout: float = _row(
-        "handshake-timeout", q.deadline, "20s", "TIME", "From connected to established.")
+        "handshake-timeout", q.deadline, "20s", "TIME",
+        "How long a new connection may take to become an established session.")
     stallTimeout: float = _row(
         "stall-timeout", q.duration, "10m", "TIME",
-        "For running transfers to make any progress; 0 for no deadline.")
+        "How long running transfers may go without any progress, or 0 for no limit.")
     idleTimeout: float = _row(
         "idle-timeout", q.duration, "0", "TIME",
-        "End a session that has had no transfer for so long; 0 for never.")
+        "End a session that has had no transfer for this long. With 0, it stays open.")
     endTimeout: float = _row(
         "end-timeout", q.deadline, "30s", "TIME",
-        "For running transfers to finish once a session is ending, as after SIGTERM.")
+        "How long running transfers may take to finish once a session is ending, as after SIGTERM.")
     closeTimeout: float = _row(
         "close-timeout", q.deadline, "5s", "TIME",
-        "For the answer to our SESS_TERM or SHUTDOWN, and again for the connection to close.")
+        "How long to wait for the answer to our SESS_TERM or SHUTDOWN, and then again for the "
+        "connection to close.")
     redialMin: float = _row(
-        "redial-min", q.deadline, "1s", "TIME", "The first back-off.", Place.OUTBOUND)
+        "redial-min", q.deadline, "1s", "TIME",
+        "The first wait before we dial again. It doubles with each failure.", Place.OUTBOUND)
     redialMax: float = _row(
-        "redial-max", q.deadline, "60s", "TIME", "The longest back-off.", Place.OUTBOUND)
+        "redial-max", q.deadline, "60s", "TIME",
+        "The longest wait before we dial again.", Place.OUTBOUND)
     obeyNever: bool = _row(
         "obey-never", q.switch, "false", "",
         "Stop dialling a peer that sends a reconnect delay of 0, instead of waiting redial-max.",
         Place.OUTBOUND)
     dialectMemory: float = _row(
         "dialect-memory", q.duration, "1h", "TIME",
-        "How long to begin with the dialect that worked before trying the best again.",
-        Place.OUTBOUND)
+        "After a fallback, how long to begin with the dialect that worked. Then we try the best "
+        "one again.", Place.OUTBOUND)
     onDemand: bool = _row(
         "on-demand", q.switch, "false", "",
         "Dial only when there is something to send.", Place.OUTBOUND)
     sessions: int = _row(
-        "sessions", q.count, "1", "N", "Parallel sessions to a peer.", Place.OUTBOUND)
+        "sessions", q.count, "1", "N", "How many sessions to keep open to a peer.", Place.OUTBOUND)
     rateLimit: float = _row(
         "rate-limit", q.rate, "0", "RATE",
         "The most bundle data to send a second, over all sessions of one peer or listener; "
         "0 for no limit.")
     proxyProtocol: bool = _row(
         "proxy-protocol", q.switch, "false", "",
-        "Each connection begins with a PROXY header, version 1 or 2, which is believed.",
+        "Expect each connection to begin with a PROXY header of version 1 or 2, and believe it.",
         Place.INBOUND)
 
     maxSessions: int = _row(
         "max-sessions", q.count, "16384", "N",
-        "Sessions of one convergence layer; further callers are answered Busy.", Place.NODE)
+        "The most sessions of one convergence layer. Further callers are answered Busy.",
+        Place.NODE)
     maxSessionsPerAddress: int = _row(
         "max-sessions-per-address", q.count, "1024", "N",
-        "Sessions from one IP address; further ones are answered Busy.", Place.INBOUND)
+        "The most sessions from one IP address. Further ones are answered Busy.", Place.INBOUND)
     maxHandshakes: int = _row(
         "max-handshakes", q.count, "2048", "N",
-        "Callers that are not yet established; further ones are answered Busy.", Place.NODE)
+        "The most callers whose sessions are not established yet. Further ones are answered Busy.",
+        Place.NODE)
     maxExtensionOctets: int = _row(
         "max-extension-octets", q.octets(13, 2**24), "128KiB", "SIZE",
-        "One list of extension items; a longer one ends the session.")
+        "The longest list of extension items. A longer one ends the session.")
     maxNodeIDLength: int = _row(
         "max-node-id-length", q.octets(1, 0xFFFF), "1024", "SIZE",
-        "A peer's Node ID; a longer one ends the session.")
+        "The longest Node ID of a peer. A longer one ends the session.")
     maxOwedAcks: int = _row(
         "max-owed-acks", q.count, "262144", "N",
-        "Answers that wait to be written; more end the session.")
+        "The most acks and refusals that may wait to be written. More end the session.")
     maxPendingReceptions: int = _row(
         "max-pending-receptions", q.count, "2048", "N",
-        "Whole bundles of a session that wait on the agent; at this many, reading pauses.")
+        "How many whole bundles of a session may wait for the agent. Then we stop reading.")
     maxPendingOctets: int = _row(
         "max-pending-octets", q.octets(1), "32MiB", "SIZE",
-        "The size of those bundles together; at this much, reading pauses.")
+        "How large those bundles may be together. Then we stop reading.")
     logLimit: int = _row(
         "log-limit", q.count, "60", "N",
-        "Lines a minute about the sessions of one address, and twenty times that for all.",
-        Place.NODE)
+        "The most lines a minute that are logged about the sessions of one address. All addresses "
+        "together get twenty times as many.", Place.NODE)
 
     spool: Path = _row(
-        "spool", q.path, "./spool", "DIR", "The spool.", Place.NODE, User.OPERATOR)
+        "spool", q.path, "./spool", "DIR",
+        "The folder that holds the inbox and the outboxes.", Place.NODE, User.OPERATOR)
     spoolQuota: int = _row(
         "spool-quota", q.octets(0), "0", "SIZE",
         "The most that arrivals may fill the inbox with, and each outbox that is forwarded to; "
@@ -292,8 +304,8 @@ class Settings:
         Place.LISTENER | Place.PEER, User.OPERATOR)
     collect: str | None = _row(
         "collect", q.text, None, "PEER",
-        "Send that peer's outbox to whoever this listener lets in, as a v2 caller has no Node ID.",
-        Place.LISTENER, User.OPERATOR)
+        "Send that peer's outbox to every caller that this listener lets in. A v2 caller needs "
+        "this, since it has no Node ID.", Place.LISTENER, User.OPERATOR)
     agent: AgentChoice = _row(
         "agent", _agent, "spool", "AGENT",
         "What sessions are joined to: spool, hardy=HOST:PORT or dtn7=HOST:PORT.",
@@ -315,7 +327,7 @@ class Settings:
 
     label: str | None = _row(
         "label", q.text, None, "TEXT",
-        "What sessions carry as their label, to tell listeners and peers apart.",
+        "The label that sessions carry, by which a program tells its listeners and peers apart.",
         Place.ANY, User.PROGRAM)
     reactiveFragmentation: bool = _row(
         "reactive-fragmentation", q.switch, "false", "",

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import unittest
 
+from tcpcl_tw.daemon.limits import fittedLimits
 from tcpcl_tw.settings.table import TABLE
 
 from ..support.manual import ENVIRONMENT, block, blocks
@@ -15,6 +16,7 @@ from .case import BUNDLE, OperatorCase, isolated
 from .test_haproxy import HAPROXY
 
 EXAMPLES = ROOT / "docs/examples"
+PATH = ENVIRONMENT["PATH"]
 
 
 def section(page, heading):
@@ -47,10 +49,17 @@ class Running(ManualCase):
 
     def test_defaults(self):
         self.write("one")
-        start = f"""{blocks(self.PAGE, "sh")[0].strip()} > log &
-            until grep -q ready log; do sleep 0.1; kill -0 $!; done"""
-        self.shell(f"{start}\ntcpcl send 127.0.0.1 one\nkill $!; wait $! || mv log first\n{start}")
-        logs = [(self.folder / name).read_text() for name in ("first", "log")]
+        commands = "".join(blocks(self.PAGE, "sh")[:2]).splitlines()
+        self.shell(
+            "\n".join(
+                f"""{command} > {n}.log &
+                until grep -qs ready {n}.log; do sleep 0.1; kill -0 $!; done
+                {"tcpcl send 127.0.0.1 one" * (n == 0)}
+                kill $!; wait $! || test $? = 143"""
+                for n, command in enumerate(commands)
+            )
+        )
+        logs = [(self.folder / f"{n}.log").read_text() for n in range(3)]
         chosen = re.search(r"chose (ipn:\d+\.0)", logs[0])[1]
         for log in logs:
             self.assertIn(f"listening on 127.0.0.1:4556 as {chosen} (v4, v3; tls=off)", log)
@@ -59,27 +68,41 @@ class Running(ManualCase):
     @unittest.skipUnless(shutil.which("curl"), "curl is not installed")
     def test_examplesAndTables(self):
         self.write("base.toml", block(self.PAGE, "toml", "node-id"))
-        metrics = "curl -sS 127.0.0.1:9457/metrics > metrics"
-        another = "twistd --pidfile= tcpcl --peer a=127.0.0.1:4557 --metrics 127.0.0.1:9457"
-        result = self.shell("\n".join([*blocks(self.PAGE, "sh")[1:], another, metrics]))
+        stopped = "while ls *.pid > /dev/null 2>&1; do sleep 0.1; done"
+        result = self.shell("\n".join([*blocks(self.PAGE, "sh")[2:], stopped]))
         self.assertEqual(result.stderr, "")
         inbox = [path.read_bytes() for path in self.folder.glob("rover/inbox/*")]
         self.assertEqual(inbox, [(self.folder / "one.bundle").read_bytes()] * 3)
+        self.assertEqual((self.folder / "received/hello.txt").read_text(), "hello\n")
 
-        documents = re.findall(r"(?ms)^\{$.*?^\}$", result.stdout)
-        for heading, document in zip(("tcpcl probe", "tcpcl status"), documents, strict=True):
-            named = re.findall(
-                r"`(\w+)", " `".join(["", *(r[0] for r in table(self.PAGE, heading))])
-            )
-            self.assertEqual(keysOf(json.loads(document)), set(named))
+        probed, status = map(json.loads, re.findall(r"(?ms)^\{$.*?^\}$", result.stdout))
+        self.assertEqual(keysOf(probed), self.keysNamed("tcpcl probe"))
+        # This daemon has no outside agent, no TLS, no commands and no transfer under way.
+        absent = "attached problem sender done length expires_in running waiting"
+        absent += " kind file not_after warning"
+        self.assertEqual(keysOf(status) | set(absent.split()), self.keysNamed("tcpcl status"))
 
-        served = re.findall(r"# TYPE (tcpcl_\w+)", (self.folder / "metrics").read_text())
-        self.assertEqual(set(served), set(re.findall(r"tcpcl_\w+", section(self.PAGE, "Metrics"))))
+        served = {"tcpcl_agent_attached", *re.findall(r"# TYPE (tcpcl_\w+)", result.stdout)}
+        self.assertEqual(served, set(re.findall(r"tcpcl_\w+", section(self.PAGE, "Metrics"))))
+        self.assertTrue(result.stdout.endswith("\nready\n"))
 
         logs = "".join(path.read_text() for path in self.folder.glob("*.log"))
         for row in table(self.PAGE, "The log"):
             for words in row[0].split("`, `"):
                 self.assertIn(words, logs)
+
+    def keysNamed(self, heading):
+        cells = (row[0] for row in table(self.PAGE, heading))
+        return set(re.findall(r"`(\w+)", " `".join(["", *cells])))
+
+    def test_noCommandHidesInASentence(self):
+        """Those in blocks are run by the tests here."""
+        for page in (self.PAGE, "docs/settings.md", "docs/deploying.md"):
+            prose = re.sub(r"(?ms)^```.*?^```$", "", (ROOT / page).read_text())
+            spans = re.findall(r"`([^`]+)`", prose)
+            self.assertTrue(spans)
+            hidden = [s for s in spans if " " in s and shutil.which(s.split()[0], path=PATH)]
+            self.assertEqual(set(hidden) - {"timeout client", "timeout server"}, set())
 
 
 class Settings(ManualCase):
@@ -103,6 +126,7 @@ class Settings(ManualCase):
             self.assertEqual(TABLE[settings[form]].parse(example), int(means.split()[0]))
 
     def test_addresses(self):
+        self.listenOnIPv6().close()
         for example, uses, _ in table(self.PAGE, "Addresses"):
             flags = {"dial": f"--peer=far={example}", "listen": f"--listen={example}"}
             self.assertEqual(self.verdict(*(flags[use] for use in uses.split(", "))), 0)
@@ -146,17 +170,34 @@ class Deploying(ManualCase):
             {lines["ExecReload"]}
             logs reloaded
             kill $MAINPID
-            wait $MAINPID || test $? = 143"""
+            wait $MAINPID"""
         )
         self.assertEqual(self.inbox(), [BUNDLE])
         self.assertNotIn("Traceback", (self.folder / "log").read_text())
+
+    @unittest.skipUnless(shutil.which("systemctl"), "systemd is not installed")
+    def test_installingTheUnits(self):
+        self.write("tcpcl.service", self.unit)
+        (units := self.folder / "root/etc/systemd/system").mkdir(parents=True)
+        example = block("docs/deploying.md", "sh", "systemctl").replace(" /etc", " root/etc")
+        example = example.replace("systemctl", f"systemctl --root={self.folder}/root")
+        self.assertEqual(run("bash", "-ec", example, cwd=self.folder).returncode, 0)
+        self.assertEqual(
+            {str(link.relative_to(units)) for link in units.glob("*.wants/*")},
+            {"multi-user.target.wants/tcpcl.service", "sockets.target.wants/tcpcl.socket"},
+        )
+
+    def test_sessionsUnderEachLimitOnOpenFiles(self):
+        for row in table("docs/deploying.md", "Open files"):
+            limit, sessions = (int(cell.replace(",", "")) for cell in row)
+            self.assertEqual(fittedLimits(self.plan(), limit)["max-sessions"], sessions)
 
     def test_sampleConfigurationIsValid(self):
         self.assertEqual(self.verdict("--config", "node.toml"), 0)
 
     @unittest.skipUnless(HAPROXY, "haproxy is not installed")
     def test_behindHAProxy(self):
-        (example,) = blocks("docs/deploying.md", "sh")
+        example = block("docs/deploying.md", "sh", "haproxy")
         send = f"tcpcl send {shlex.join(self.rover)} tcp:127.0.0.1:4556:bindAddress=127.0.0.5 one"
         self.shell(f'PATH="$PATH:/usr/sbin"\n{example}\n{send}')
         self.assertEqual(self.inbox(), [BUNDLE])

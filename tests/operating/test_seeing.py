@@ -1,6 +1,7 @@
 """`tcpcl status`, the metrics, and what the commands say about themselves."""
 
 import os
+import re
 import socket
 import stat
 from contextlib import redirect_stdout
@@ -38,7 +39,7 @@ class Status(OperatorCase):
         self.assertEqual(peer["last_error"], "cannot connect: connection refused")
         self.assertFalse(peer["connected"])
         self.assertTrue(3000 < peer["next_attempt_in"] <= 3600)
-        self.assertRegex(self.text(daemon), r"connection refused\n  next attempt +in 3\d{3}")
+        self.assertRegex(self.text(daemon), r"connection refused\n  next attempt +in (5\d min|1 h)")
 
     def test_runningTransfersOfAHostilePeer(self):
         listener = Listener(self)
@@ -72,6 +73,35 @@ class Status(OperatorCase):
         self.assertEqual([peer["connected"] for peer in status["peers"]], [True, False])
         self.assertEqual([one["peer"] for one in status["sessions"]], ["trusted", None, None])
         self.assertIn("contact negotiating", self.text(daemon))
+        self.assertRegex(
+            self.text(daemon), r"outbox +not sending outbox/other, since .* only claimed"
+        )
+
+    def test_saysWhatAPersonWantsToKnow(self):
+        listener = Listener(self)
+        daemon = self.daemon("spool", "--node-id=ipn:5.0", "--peer", f"far={listener.address}")
+        line = self.greet(listener.accept())
+        for name, answer in (("good", V4.ack(0, 2500)), ("bad", V4.refuse(1, 4))):
+            daemon.post("far", name, bytes(2500))
+            self.readSegment(line)
+            line.say(answer)
+        daemon.emptied("far")
+        line.say(V4.segment(0, bytes(20_000), START, V4.item(1, uint(3 * 10**9, 8))))
+
+        def rateIsShown():
+            line.say(V4.segment(0, bytes(100), 0))
+            return re.search(
+                r"receive rate +[\d.]+ (kB|MB|octets)/s, \d+ .* left", self.text(daemon)
+            )
+
+        daemon.until(rateIsShown)
+        for row in (
+            "Node ID +ipn:5.0",
+            r"last delivery +good \(2.5 kB\), \d+ s ago",
+            "in failed/ +1 file",
+            r"receiving +\(\d+\.\d kB of 3.0 GB\)",
+        ):
+            self.assertRegex(self.text(daemon), f"\n  {row}\n")
 
     def test_socketIsTheOwnersAloneAndGoesWithTheDaemon(self):
         daemon = self.daemon("spool", twistd=[BIN / "twistd", "--umask=0", *TWISTD[1:]])
