@@ -1,4 +1,4 @@
-"""Makes bundles of version 7. Each block has a CRC-32C."""
+"""Makes bundles of version 7. Each block has a CRC-32C, but the payload's may be left out."""
 
 import io
 import os
@@ -17,7 +17,8 @@ from .eid import NULL, encodeEID
 from .model import DTN_EPOCH, PAYLOAD
 
 _CRC_HEAD = cbor.encodeHead(cbor.BYTES, 4)
-_TAIL_LENGTH = len(_CRC_HEAD) + 4 + 1
+_CRC_LENGTH = len(_CRC_HEAD) + 4
+_END = bytes([cbor.BREAK])
 _CHUNK = 2**20
 # Agents drop a bundle whose source and timestamp they have seen. The random start keeps apart the
 # bundles of commands that run in the same millisecond, or on a machine without a clock.
@@ -41,8 +42,8 @@ class PrimaryBlock:
     sequence: int = field(default_factory=lambda: next(_sequences))
 
 
-def makeBundle(primary: PrimaryBlock, payload: bytes) -> bytes:
-    return BundleFile(primary, payload, io.BytesIO()).readall()
+def makeBundle(primary: PrimaryBlock, payload: bytes, payloadCRC: bool = True) -> bytes:
+    return BundleFile(primary, payload, io.BytesIO(), payloadCRC).read()
 
 
 class BundleFile(io.RawIOBase):
@@ -52,19 +53,29 @@ class BundleFile(io.RawIOBase):
     A read raises `OSError` if that file has changed. Closing it is the caller's job.
     """
 
-    def __init__(self, primary: PrimaryBlock, prefix: bytes, file: IO[bytes]) -> None:
+    def __init__(
+        self, primary: PrimaryBlock, prefix: bytes, file: IO[bytes], payloadCRC: bool = True
+    ) -> None:
         self._file = file
         self._version = versionOf(file)
         self._fileSize = file.seek(0, os.SEEK_END)
-        payloadHead = _openBlock([PAYLOAD, PAYLOAD, 0, CRC_32C], further=2)
+        crcType = CRC_32C if payloadCRC else 0
+        payloadHead = _openBlock([PAYLOAD, PAYLOAD, 0, crcType], further=1 + payloadCRC)
         payloadHead += cbor.encodeHead(cbor.BYTES, len(prefix) + self._fileSize) + prefix
         self._head = _beforePayloadBlock(primary) + payloadHead
         self._crc = CRC(CRC_32C, payloadHead)
         self._summed = 0
         """How much of the file the CRC has taken in."""
-        self._tail: bytes | None = None
+        self._tail = None if payloadCRC else _END
         self._position = 0
-        self.length = len(self._head) + self._fileSize + _TAIL_LENGTH
+        self.length = len(self._head) + self._fileSize + _CRC_LENGTH * payloadCRC + len(_END)
+
+    def reopen(self, file: IO[bytes]) -> bool:
+        """Begin again with this file, if it is the same one, and keep what is known of the CRC."""
+        same = versionOf(file) == self._version
+        if same:
+            self._file, self._position = file, 0
+        return same
 
     def readable(self) -> bool:
         return True
@@ -94,7 +105,7 @@ class BundleFile(io.RawIOBase):
         if self._tail is None:
             while self._summed < self._fileSize:  # The reader has skipped some.
                 self._readFile(self._summed, _CHUNK)
-            self._tail = _closeBlock(self._crc) + bytes([cbor.BREAK])
+            self._tail = _closeBlock(self._crc) + _END
         return self._tail[inFile - self._fileSize :][:most]
 
     def _readFile(self, offset: int, most: int) -> bytes:

@@ -179,7 +179,9 @@ class _Pinging:
         for service in self._asked:
             primary = PrimaryBlock(source, self._services[service], options.lifetime)
             payload = echo.Request(self._run, sequence, service).payload(options.size)
-            Deferred.fromCoroutine(self._send(sequence, makeBundle(primary, payload)))
+            # DTNME drops a bundle whose payload has a CRC.
+            bundle = makeBundle(primary, payload, payloadCRC=False)
+            Deferred.fromCoroutine(self._send(sequence, bundle))
 
     async def _send(self, sequence: int, bundle: bytes) -> None:
         self._unsettled += 1

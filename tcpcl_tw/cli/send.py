@@ -77,8 +77,6 @@ class _Job:
             if (version := versionOf(file)) != self._version:
                 # Other contents are another bundle, which must not go on from the first one's.
                 self._version, self.key = version, os.urandom(_KEY_LENGTH)
-                if self._wrapping:
-                    self._wrapping.renew()
             yield self._wrapping.around(file) if self._wrapping else file
 
 
@@ -178,8 +176,9 @@ class _Sending:
 
 
 def _run(options: argparse.Namespace) -> int:
-    if not options.to and (options.source or options.lifetime or options.with_name or options.name):
-        raise ConfigurationError("--from, --lifetime, --with-name and --name need --to")
+    named = options.with_name or options.name
+    if not options.to and (options.source or options.lifetime or options.no_payload_crc or named):
+        raise ConfigurationError("the flags that wrap a file in a bundle need --to")
     if options.name and options.files[1:]:
         raise ConfigurationError("--name is for one file: --with-name gives each its own")
     with ExitStack() as copies:

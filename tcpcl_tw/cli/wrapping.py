@@ -43,6 +43,9 @@ def addFlags(parser: Any, required: bool) -> None:
         metavar="TIME",
         help=f"after which agents delete the bundle; default: {_DEFAULT_LIFETIME}",
     )
+    parser.add_argument(
+        "--no-payload-crc", action="store_true", help="for DTNME, which drops a payload with one"
+    )
     names = parser.add_mutually_exclusive_group()
     names.add_argument(
         "--with-name",
@@ -66,18 +69,17 @@ class Wrapping:
             self._prefix(payload.size)
         except ValueError as error:
             raise ConfigurationError(f"cannot carry the name {self._name!r}: {error}") from None
-        self.renew()
-
-    def renew(self) -> None:
-        """From now on `around` gives another bundle, with a timestamp of its own."""
-        options = self._options
-        self._primary = PrimaryBlock(
-            options.source, options.to, options.lifetime or lifetime(_DEFAULT_LIFETIME)
-        )
+        self._bundle: BundleFile | None = None
 
     def around(self, file: IO[bytes]) -> IO[bytes]:
-        prefix = self._prefix(file.seek(0, os.SEEK_END))
-        return cast(IO[bytes], BundleFile(self._primary, prefix, file))
+        """The same bundle each time, until the file changes."""
+        if not (self._bundle and self._bundle.reopen(file)):
+            options = self._options
+            expiry = options.lifetime or lifetime(_DEFAULT_LIFETIME)
+            primary = PrimaryBlock(options.source, options.to, expiry)
+            prefix = self._prefix(file.seek(0, os.SEEK_END))
+            self._bundle = BundleFile(primary, prefix, file, not options.no_payload_crc)
+        return cast(IO[bytes], self._bundle)
 
     def _prefix(self, size: int) -> bytes:
         return b"" if self._name is None else nameHeader(self._name, size)

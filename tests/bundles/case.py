@@ -53,15 +53,14 @@ class Link:
     def __init__(self, network):
         self.network = network
         self.roundTrip, self.cutAfter, self.carried = 0, inf, 0
-        self.losesAcks = False
         network.listenTCP(4556, Factory.forProtocol(self._accept))
 
     def _accept(self):
         near, far = _End(self, counts=True), _End(self, counts=False)
         near.other, far.other = far, near
-        self.network.connectTCP(
-            "127.0.0.1", _BEHIND_THE_LINK, ClientFactory.forProtocol(lambda: far)
-        )
+        dial = "127.0.0.1", _BEHIND_THE_LINK, ClientFactory.forProtocol(lambda: far)
+        # As on a real path, the far node hears of the connection only just before its data.
+        self.network.callLater(0.49 * self.roundTrip, self.network.connectTCP, *dial)
         return near
 
 
@@ -75,8 +74,7 @@ class _End(Protocol):
             data = data[: min(len(data), self._left)]
             self._left -= len(data)
             self._link.carried += len(data)
-        if self.other._left or not self._link.losesAcks:
-            self._later(lambda: self.other.transport.write(data))
+        self._later(lambda: self.other.transport.write(data))
         if data and not self._left:
             self._link.network.callLater(self._link.roundTrip + 0.01, self.transport.loseConnection)
 

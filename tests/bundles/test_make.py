@@ -58,6 +58,13 @@ class Making(CommandCase):
         faults, statuses = faultsAndCRCs([bundles[0].replace(b"hello", b"jello")])
         self.assertEqual((len(faults), statuses), (1, ["1", "0"]))
 
+    def test_withoutAPayloadCRC(self):
+        self.assertTrue(
+            self.make(b"hello", "--no-payload-crc").endswith(
+                canonical(b"hello", crcType=0) + b"\xff"
+            )
+        )
+
     def test_names(self):
         for flags, name in ((["--with-name"], "data.csv"), (["--name", "año/1"], "año/1")):
             payload = cbor2.loads(self.make(b"1,2", *flags))[-1][4]

@@ -30,7 +30,7 @@ class Echo(Recorder):
         self.asked, self.sources, self.failures = [], set(), []
 
     def bundleReceived(self, session, bundle):
-        (_, _, _, to, source, *_), (*_, payload, _) = cbor2.loads(bundle)
+        (_, _, _, to, source, *_), (*_, payload) = cbor2.loads(bundle)
         self.asked.append(text(to))
         self.sources.add(text(source))
         if text(to) in self.services:
@@ -84,6 +84,13 @@ class Answered(PingCase):
         self.echoing("ipn:2.128", settings=rover)
         self.assertIn("(authenticated)", self.succeed("ping", *asFlags(base), ADDRESS).stdout)
         self.assertEqual(self.agent.sources, {"ipn:1.4556"})
+
+    def test_aRoundTripOfFifteenSecondsWithTLS(self):
+        base, rover = (certify(self.folder, f"n{n}", f"ipn:{n}.0") for n in (1, 2))
+        self.echoing("ipn:2.2047", settings=rover)
+        self.link.roundTrip = 15
+        result = self.succeed("ping", *asFlags(base), ADDRESS)
+        self.assertIn("4 answered, 0% loss\nround trip min/avg/max/mdev = 15000.00/", result.stdout)
 
     def test_anAgentFifteenSecondsBeyondThePeer(self):
         self.echoing("ipn:3.7")

@@ -2,15 +2,19 @@
 
 import json
 import os
+import signal
+import sys
 
 import cbor2
 from twisted.internet.protocol import Factory, Protocol
 
+from benchmarks.relay import Fault, Relay
 from tcpcl_tw import RefusalReason
 from tcpcl_tw.errors import Refusal
 
-from ..operating.case import BUNDLE, rows
+from ..operating.case import BUNDLE, OperatorCase, rows
 from ..support.octets import V3, V4
+from ..support.processes import PATIENCE, asFlags, certify
 from .case import ADDRESS, DiallingCase
 from .samples import named
 
@@ -106,6 +110,77 @@ class Retrying(DiallingCase):
         self.assertLess(self.network.seconds(), 1)
 
 
+class Resuming(OperatorCase):
+    """To a real daemon, over a link whose first connections are cut."""
+
+    def sending(self, cuts, *arguments):
+        self.far = self.daemon("far", "--node-id", "ipn:2.0")
+        self.link = Relay(cuts, self.far.ports[0])
+        self.addCleanup(self.link.close)
+        flags = "--retry=1m", "--redial-min=10ms", f"127.0.0.1:{self.link.port}"
+        return self.begin("send", *flags, *arguments)
+
+    def test_largeFilesGoOnFromEachCutAndArriveOnce(self):
+        def cuts(_, way):
+            return [Fault(2_000_000, "reset")] if way == "forth" else []
+
+        contents = os.urandom(7_000_000)
+        self.write("large", contents)
+        result = self.finish(self.sending(cuts, "--to=ipn:2.1", "large", "large"))
+        self.assertEqual(result.returncode, 0, result.stderr)
+        self.assertEqual(len(self.far.inbox()), 2)
+        for bundle in self.far.inbox():
+            extracted = self.tcpcl("bundle", "extract", "--out=-", bundle, text=False)
+            self.assertTrue(extracted.stdout == contents)
+        self.assertGreaterEqual(self.link.faults["reset"], 6)
+
+    def test_aFileThatChangesBetweenTwoTriesIsNotSpliced(self):
+        path = self.write("large", b"\x06" * 3_000_000)
+        before, after = path.stat(), b"\x06" + os.urandom(2_999_999)
+
+        def cuts(connection, way):
+            if (connection, way) == (1, "forth"):
+                path.write_bytes(after)
+                os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+            return [Fault(2_000_000, "reset")] if (connection, way) == (0, "forth") else []
+
+        self.assertEqual(self.finish(self.sending(cuts, "large")).returncode, 0)
+        self.assertTrue(self.far.received(1) == [after])
+
+    def test_controlCWhileItWaitsNamesTheFile(self):
+        def cuts(_, way):
+            return [Fault(1000, "reset")] if way == "forth" else []
+
+        self.write("large", BUNDLE * 1000)
+        process = self.sending(cuts, "--redial-min=1m", "--no-resume", "large")
+        self.assertIn("trying again", process.stderr.readline())
+        process.send_signal(signal.SIGINT)
+        result = self.finish(process)
+        self.assertRegex(
+            result.stderr, r"\Atcpcl: large was not delivered.*\ntcpcl: interrupted\n\Z"
+        )
+        self.assertEqual(result.returncode, 130)
+
+
+HANGING_LOOKUP = """
+import socket, sys, time
+from tcpcl_tw.cli.main import main
+socket.getaddrinfo = lambda *_, **__: print("looking", flush=True) or time.sleep(600)
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+class AHangingNameLookup(OperatorCase):
+    def test_holdsUpNeitherADeadlineNorASignal(self):
+        command, bundle = (sys.executable, "-c", HANGING_LOOKUP), self.write("one")
+        probing = self.spawn(*command, "probe", "--connect-timeout=100ms", "rover.test")
+        sending = self.spawn(*command, "send", "--retry=1h", "rover.test", bundle)
+        sending.logs("looking")
+        self.assertEqual(sending.stop(), 143)
+        self.assertEqual(probing.process.wait(PATIENCE), 1)
+        self.assertIn("connect-timeout", probing.log)
+
+
 class IgnoresTheEnd(Protocol):
     """Acknowledges one bundle, and then neither answers nor closes, even when we close our half."""
 
@@ -144,6 +219,12 @@ class Probing(DiallingCase):
     def spoken(self, *flags):
         facts = json.loads(self.succeed("probe", "--json", *flags, ADDRESS).stdout)
         return [found["dialect"] for found in facts["dialects"] if found["spoken"]]
+
+    def test_aRoundTripOfFifteenSeconds(self):
+        base, rover = (certify(self.folder, f"n{n}", f"ipn:{n}.0") for n in (1, 2))
+        self.farNode(rover | {"tls": "optional"})
+        self.link.roundTrip = 15
+        self.assertEqual(self.spoken(*asFlags(base)), ["v4", "v3"])
 
     def test_onceANearNodeHasAnsweredItsSilenceCostsLittle(self):
         class OnlyV4(Protocol):

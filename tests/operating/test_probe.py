@@ -157,7 +157,7 @@ class AScriptedPeer(ProbeCase):
         self.assertEqual([found["spoken"] for found in facts["dialects"]], [False] * 3)
         self.assertFalse(facts["policy"]["accepted"])
 
-    def test_goodbyeWithoutAReasonStillShowsTheVersion(self):
+    def test_sessTermWithoutAReasonStillShowsTheVersion(self):
         port = self.serve(lambda line: line.say(V4.HEADER, V4.term()))
         facts = self.probe(port, "--dialect", "v4")
         self.assertEqual(facts["spoken"], ["v4"])

@@ -123,7 +123,7 @@ class ToAScriptedPeer(OperatorCase):
     def test_closeBeforeTheAck(self):
         process, line = self.sending()
         line.socket.close()
-        self.assertOneLine(self.finish(process), 1, "one was not delivered: .*without a goodbye")
+        self.assertOneLine(self.finish(process), 1, "one was not delivered: .*in mid-session")
 
     def test_hostileNodeIDOnANarrowTerminal(self):
         narrow = os.environ | {"PYTHONIOENCODING": "ascii"}
