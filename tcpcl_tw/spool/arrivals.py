@@ -2,8 +2,6 @@
 
 from contextlib import suppress
 
-from twisted.internet.defer import Deferred
-
 from .commit import Commit, Committer
 from .disk import Batcher, Disk, Timer
 from .layout import Spool, syncFolder
@@ -32,8 +30,8 @@ class Arrivals:
         self.names = ArrivalNames(
             disk.reactor.seconds, spool.records / "last-arrival", [spool.inbox]
         )
-        self._committer = Committer(spool, self.names, self.receipts, mostOpen)
-        self._commits = Batcher(disk, self._commitAll, self._committed)
+        committer = Committer(spool, self.names, self.receipts, mostOpen)
+        self.commits = Batcher(disk, committer.commit, self._committed)
         self._late: list[Receipt] = []
         self._nextLateWrite = Timer(disk, self._flush)
 
@@ -42,11 +40,6 @@ class Arrivals:
         self._writeLate(self._late)
         self.receipts.close()
         self.names.close()
-
-    def commit(self, job: Commit) -> Deferred[None]:
-        done: Deferred[None] = Deferred()
-        self._commits.add((job, done))
-        return done
 
     def notePassedOn(self, sender: SenderID, key: bytes) -> None:
         """Its ack need not wait for the disk: if we forget, the next hop knows it by its key."""
@@ -64,15 +57,7 @@ class Arrivals:
         with suppress(OSError):
             self.receipts.writeConfirmed(late)
 
-    def _commitAll(self, batch: list[tuple[Commit, Deferred[None]]]) -> list[Exception | None]:
-        self._committer.commit([job for job, _ in batch])
-        return [job.error for job, _ in batch]
-
-    def _committed(self, entry: tuple[Commit, Deferred[None]], error: BaseException | None) -> None:
-        job, done = entry
+    def _committed(self, job: Commit, error: BaseException | None) -> None:
         if job.receipt:
             (self.receipts.abandon if error else self.receipts.add)(job.receipt)
-        if error:
-            done.errback(error)
-        else:
-            done.callback(None)
+        job.done(error)

@@ -21,6 +21,8 @@ class Commit:
     folder: Path
     name: str
     receipt: Receipt | None
+    done: Callable[[BaseException | None], None]
+    """Is given the error, in the reactor's thread."""
     error: Exception | None = None
 
 
@@ -36,8 +38,8 @@ class Committer:
         self._mostOpen = mostOpen
         self._syncfs = FileSystemSync()
 
-    def commit(self, batch: list[Commit]) -> None:
-        """Runs in one thread at a time. Sets the `error` of each member that was not stored."""
+    def commit(self, batch: list[Commit]) -> list[Exception | None]:
+        """Runs in one thread at a time, and gives each member's error."""
         small = [member for member in batch if member.chunks is not None]
         (self._writeTogether if self._syncfs.suits(len(small)) else self._writeSingly)(small)
         self._names.save()
@@ -53,6 +55,7 @@ class Committer:
         for member in small:
             if member.error:
                 member.file.discard()
+        return [member.error for member in batch]
 
     def _writeTogether(self, small: list[Commit]) -> None:
         def write(members: list[Commit]) -> None:

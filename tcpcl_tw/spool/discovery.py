@@ -15,7 +15,7 @@ from twisted.internet.defer import Deferred
 from ..common.text import describeError
 from .backlog import Backlog, Entry
 from .disk import Disk, Timer
-from .files import QueuedFile, Source, State
+from .files import UNWRITTEN, WAITING, QueuedFile, Source
 from .queue import FileQueue
 from .wallclock import WallClock
 from .watch import Change, Changes, Watcher
@@ -30,7 +30,6 @@ _UNFINISHED = (
     *(".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".opdownload", ".crswap"),
     *(".!qb", ".!ut", ".aria2", ".lftp-pget-status", "._copying_"),
 )
-_WAITING = (State.READY, State.PUT_OFF)
 
 
 class Rules:
@@ -110,7 +109,7 @@ class Discovery:
     def changeRules(self, rules: Rules) -> None:
         if rules != self.rules:
             self.rules, self._backlog = rules, Backlog()
-            for file in [one for one in self._queue.files.values() if one.state in _WAITING]:
+            for file in [one for one in self._queue.files.values() if one.state in WAITING]:
                 self._queue.drop(file)
             self._changed(None)
 
@@ -142,7 +141,7 @@ class Discovery:
             file = self._queue.files.get(name)
             if file and file.source is Source.OURSELVES and change is Change.RENAMED_IN:
                 continue
-            if file and file.state not in _WAITING:
+            if file and file.state not in WAITING:
                 file.lastChange = change
                 continue
             if file:
@@ -193,7 +192,7 @@ class Discovery:
         self._scanWanted, self._changes = False, {}
         counted = self._leftOut, self._leftOutOctets
         files = self._queue.files.items()
-        found = _Findings({name: file for name, file in files if file.state is not State.STORING})
+        found = _Findings({name: file for name, file in files if file.state not in UNWRITTEN})
         self._wall.look()
         self._backlog = await self._disk.run(Backlog, self._listAll(found))
         self._trouble, self._scannedAt = None, self._disk.clock.seconds()
@@ -203,7 +202,7 @@ class Discovery:
         listed = self._backlog.count + len(self._queue.files)
         self._restUntil = self._scannedAt + _REST_PER_FILE * listed
         for file in found.unseen.values():
-            if file.state in _WAITING:
+            if file.state in WAITING:
                 self._queue.drop(file)
         self._report(found.nonFiles)
         self._nonFiles = found.nonFiles

@@ -16,7 +16,7 @@ from ..common.waiting import Waiters
 T = TypeVar("T")
 R = TypeVar("R")
 
-_THREADS = 8
+_THREADS = 12
 _RETRY_SECONDS = 0.5
 _ROUNDING = 1e-6
 
@@ -87,7 +87,8 @@ class Timer:
 class Batcher(Generic[T, R]):
     """Does like jobs together: those that came in while the last batch was being done.
 
-    `work` runs in a thread and gives an outcome for each job. `done` gets both.
+    `work` runs in a thread and gives an outcome for each job. `done` gets both. While there are
+    enough jobs, full batches run in up to so many `threads` at once.
     """
 
     def __init__(
@@ -96,27 +97,30 @@ class Batcher(Generic[T, R]):
         work: Callable[[list[T]], Sequence[R]],
         done: Callable[[T, R | BaseException], None],
         largest: int = 1024,
+        threads: int = 1,
     ) -> None:
         self._disk = disk
         self._work = work
         self._done = done
         self._largest = largest
-        self._waiting: list[T] = []
-        self._idle = True
+        self._threads = threads
+        self._running = 0
+        self.waiting: list[T] = []
 
     def add(self, job: T) -> None:
-        self._waiting.append(job)
-        if self._idle:
-            self._next()
+        self.waiting.append(job)
+        self._next()
 
     def _next(self) -> None:
-        batch = self._waiting[: self._largest]
-        del self._waiting[: self._largest]
-        self._idle = not batch
-        if batch:
+        enough = self._largest if self._running else 1
+        if self._running < self._threads and len(self.waiting) >= enough:
+            batch = self.waiting[: self._largest]
+            del self.waiting[: self._largest]
+            self._running += 1
             self._disk.run(self._work, batch).addBoth(self._finished, batch)
 
     def _finished(self, outcomes: Sequence[R] | Failure, batch: list[T]) -> None:
+        self._running -= 1
         self._next()
         for n, job in enumerate(batch):
             if isinstance(outcomes, Failure):

@@ -29,10 +29,16 @@ Stamp = tuple[int, int, int, int]
 class State(Enum):
     STORING = auto()
     """We are about to put it in the folder."""
+    STORING_TAKEN = auto()
+    """The same, but it is being sent already."""
     PUT_OFF = auto()
     READY = auto()
     TAKEN = auto()
     GONE = auto()
+
+
+UNWRITTEN = (State.STORING, State.STORING_TAKEN)
+WAITING = (State.READY, State.PUT_OFF)
 
 
 class Source(Enum):

@@ -15,7 +15,7 @@ from . import files
 from .discovery import Discovery, Rules
 from .disk import Batcher, Disk, Timer
 from .failed import moveAside
-from .files import SMALL, NotAFile, QueuedFile, Source, State, StillOpen, Unsettled
+from .files import SMALL, UNWRITTEN, NotAFile, QueuedFile, Source, State, StillOpen, Unsettled
 from .keys import Keys, forwardingKey
 from .layout import Spool
 from .names import tokenIn
@@ -28,6 +28,9 @@ Loaded = list[tuple[QueuedFile, bytes | IO[bytes]]]
 _log = Logger("tcpcl")
 LOAD_FILES = 256
 _REMOVAL_RETRY = 2
+_REMOVAL_BATCHES = 128, 4
+"""Their size and number. A file system that discards freed blocks waits on the device for each."""
+_MOST_AWAITING_REMOVAL = 2048
 _PAUSE_FOR_A_FULL_PEER = 1.0
 _SUSPICIOUSLY_OPEN = 60
 _SOONEST_RECHECK, _LATEST_RECHECK = 0.25, 15
@@ -57,9 +60,10 @@ class Outbox:
         self._refusals = Refusals()
         self._work: Waiters[None] = Waiters()
         self._unremoved: set[QueuedFile] = set()
-        self._removals = Batcher(disk, self._removeAll, self._removed)
+        self._removals = Batcher(disk, self._removeAll, self._removed, *_REMOVAL_BATCHES)
         self._moves = Batcher(disk, self._moveAll, self._moved)
         self._nextRemoval = Timer(disk, self._removeAgain)
+        self._nextWake = Timer(disk, self._wake)
         self._pauseEnd = Timer(disk, self._resume)
         self._queue = FileQueue(disk, self._wake)
         self._discovery = Discovery(
@@ -74,7 +78,7 @@ class Outbox:
         self._discovery.changeRules(rules)
 
     def describe(self) -> dict[str, int]:
-        queued = [file for file in self._queue.files.values() if file.state is not State.STORING]
+        queued = [file for file in self._queue.files.values() if file.state not in UNWRITTEN]
         count, octets = self._discovery.unqueued
         return {
             "bundles": count + len(queued),
@@ -87,20 +91,25 @@ class Outbox:
         """Its files, in any state."""
         return len(self._queue.files) + self._discovery.unqueued[0]
 
-    def expect(self, name: str, size: int, age: float) -> QueuedFile:
+    @property
+    def removalsLag(self) -> bool:
+        """Whether so many delivered files are still here that a kill would send many again."""
+        return len(self._removals.waiting) > _MOST_AWAITING_REMOVAL
+
+    def expect(self, name: str, size: int, age: float, taken: bool) -> QueuedFile:
         """We are about to store a bundle that arrived so long ago; `stored` must follow."""
         order = self._discovery.orderOfNow() - int(age * 1e9)
         file = QueuedFile(name, size, order, self._discovery.rules.isUrgent(name), Source.OURSELVES)
+        file.state = State.STORING_TAKEN if taken else State.STORING
         self._queue.files[name] = file
         self.storing += 1
         return file
 
-    def stored(self, file: QueuedFile, succeeded: bool, taken: bool) -> None:
-        """It is `taken` if it was being sent before it became a file."""
+    def stored(self, file: QueuedFile, succeeded: bool) -> None:
         self.storing -= 1
         if not succeeded:
             self._discovery.forget(file, nameInUse=True)
-        elif taken:
+        elif file.state is State.STORING_TAKEN:
             file.state = State.TAKEN
         else:
             self._discovery.admitOwn(file)
@@ -261,6 +270,7 @@ class Outbox:
         return outcomes
 
     def _removed(self, file: QueuedFile, outcome: bool | BaseException) -> None:
+        self._nextWake.within(0)
         if isinstance(outcome, bool):
             self._discovery.forget(file, nameInUse=not outcome)
             return

@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Callable
 
 from .disk import Disk, Timer
-from .files import QueuedFile, State
+from .files import WAITING, QueuedFile, State
 
 _LET_PAST = 100
 
@@ -58,7 +58,7 @@ class FileQueue:
 
     def drop(self, file: QueuedFile) -> None:
         del self.files[file.name]
-        waiting, file.state = file.state in (State.READY, State.PUT_OFF), State.GONE
+        waiting, file.state = file.state in WAITING, State.GONE
         self._dropped += waiting
         if self._dropped > len(self.files) + 1000:
             self._dropped = 0

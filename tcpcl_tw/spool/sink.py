@@ -84,6 +84,8 @@ class SpoolSink:
     _name = ""
     _buffered = _reserved = _stranded = _offset = _stamp = 0
     arrivedAt = 0.0
+    queued: QueuedFile | None = None
+    """Its place in the intake's outbox, once it is being stored."""
 
     def __init__(
         self,
@@ -150,10 +152,9 @@ class SpoolSink:
         if intake.peer and size <= SMALL:
             if self.key:
                 self._token = hashlib.sha256(self._origin.sender.identity + self.key).digest()[:KEY]
-            inMemory = not (self._file or self._writing or self._error)
-            if inMemory and self._hasRoom(size) and (passing := self._origin.passOn(self)):
+            if self._inMemory and self._hasRoom(size) and (passing := self._origin.passOn(self)):
                 return passing
-        return Deferred.fromCoroutine(self.store()).addCallback(_nothing)
+        return self.store()
 
     def abort(self, error: ReceptionFailed) -> None:
         self._breakOff(keep=error.refusal is None)
@@ -178,12 +179,36 @@ class SpoolSink:
             self.intake.arrivals.notePassedOn(self._origin.sender, self.key)
         self._end(Outcome.PASSED_ON)
 
-    async def store(self, taken: bool = False) -> QueuedFile | None:
-        """Gives its place in the intake's outbox, where it is `taken` if it is being sent."""
-        intake, queued, outcome = self.intake, None, Outcome.FAILED
-        if outbox := intake.outbox:
+    def store(self, taken: bool = False) -> Deferred[None]:
+        """It is `taken` if the intake's outbox is sending it already."""
+        intake, size = self.intake, self.reception.received
+        self._stored = stored = Deferred[None]()
+        if intake.outbox:
             age = intake.disk.clock.seconds() - self.arrivedAt
-            queued = outbox.expect(self.name, self.reception.received, age)
+            self.queued = intake.outbox.expect(self.name, size, age, taken)
+        if self._inMemory and self._hasRoom(size):
+            # A coroutine would double the cost of a small bundle.
+            self._commit(self._committedAtOnce)
+        else:
+            Deferred.fromCoroutine(self._storeByStages())
+        return stored
+
+    @property
+    def _inMemory(self) -> bool:
+        return not (self._file or self._writing or self._error)
+
+    def _committedAtOnce(self, error: BaseException | None) -> None:
+        if error:
+            Deferred.fromCoroutine(self._storeByStages(error))
+        else:
+            self._settle(None)
+
+    async def _storeByStages(self, firstError: BaseException | None = None) -> None:
+        def commit() -> Deferred[None]:
+            done: Deferred[None] = Deferred()
+            self._commit(lambda error: done.errback(error) if error else done.callback(None))
+            return done
+
         try:
             if self._writing:
                 await self._writing
@@ -191,16 +216,23 @@ class SpoolSink:
                 raise self._error
             if self._file:
                 await self._completeFile(self._file)
-            await self._withRoom(self._commit, self._file or intake.arrivals.partials.newFile())
-            outcome = Outcome.STORED
-        except Exception:
+            if firstError:
+                await self._awaitRoom(firstError)
+            await self._withRoom(commit)
+        except Exception as error:
             await self._discardFile()
-            raise
-        finally:
-            self._end(outcome)
-            if outbox and queued:
-                outbox.stored(queued, outcome is Outcome.STORED, taken)
-        return queued
+            self._settle(error)
+        else:
+            self._settle(None)
+
+    def _settle(self, error: Exception | None) -> None:
+        self._end(Outcome.FAILED if error else Outcome.STORED)
+        if self.intake.outbox and self.queued:
+            self.intake.outbox.stored(self.queued, succeeded=not error)
+        if error:
+            self._stored.errback(error)
+        else:
+            self._stored.callback(None)
 
     def _begin(self) -> None:
         """Raises `Refusal`, and has then changed nothing."""
@@ -290,12 +322,13 @@ class SpoolSink:
         # By itself, so that a batch of small bundles does not wait for it.
         await self._withRoom(self.intake.disk.run, file.sync)
 
-    def _commit(self, file: IncomingFile) -> Deferred[None]:
+    def _commit(self, done: Callable[[BaseException | None], None]) -> None:
         arrivals, receipt = self.intake.arrivals, None
+        file = self._file or arrivals.partials.newFile()
         if self.key:
             receipt = arrivals.receipts.prepare(self._origin.sender.identity, self.key, file.serial)
         chunks = None if self._file else self._chunks
-        return arrivals.commit(Commit(file, chunks, self.intake.folder, self.name, receipt))
+        arrivals.commits.add(Commit(file, chunks, self.intake.folder, self.name, receipt, done))
 
     def _breakOff(self, keep: bool) -> None:
         if self.phase is Phase.RECEIVING:
@@ -338,31 +371,30 @@ class SpoolSink:
             self._onEnded.callback(None)
 
     async def _withRoom(self, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
-        """Raises `Refusal`."""
-        intake = self.intake
         while True:
-            size = self.reception.length or self.reception.received
             try:
-                self._reserve(size)
+                self._reserve(self.reception.length or self.reception.received)
                 return await work(*arguments)
-            except Refusal as refusal:
-                problem, hopeless, diskFull = refusal, size > intake.quota.limit, False
-            except Damaged as error:
-                why = f"what we had kept of it is damaged: {error}"
-                raise Refusal(RefusalReason.RETRANSMIT, why) from None
-            except OSError as error:
-                why = f"cannot write to {intake.where}: {describeError(error)}"
-                problem = Refusal(RefusalReason.NO_RESOURCES, why)
-                hopeless, diskFull = isinstance(error, LostWrite), True
-            mayWait = self.waits and not (hopeless or intake.disk.stopping)
-            if not (mayWait and self._origin.mayWait(self, str(problem), diskFull)):
-                raise problem
-            await self._awaitRetry()
-            if not self.waits:
-                raise problem
+            except Exception as error:
+                await self._awaitRoom(error)
 
-    async def _awaitRetry(self) -> None:
+    async def _awaitRoom(self, error: BaseException) -> None:
+        """Return when it is worth trying again after this error, or raise what ends the sink."""
         intake = self.intake
+        if isinstance(error, Refusal):
+            size = self.reception.length or self.reception.received
+            refusal, hopeless = error, size > intake.quota.limit
+        elif isinstance(error, OSError):
+            why = f"cannot write to {intake.where}: {describeError(error)}"
+            refusal = Refusal(RefusalReason.NO_RESOURCES, why)
+            hopeless = isinstance(error, LostWrite)
+        elif isinstance(error, Damaged):
+            raise Refusal(RefusalReason.RETRANSMIT, f"what we had kept of it is damaged: {error}")
+        else:
+            raise error
+        mayWait = self.waits and not (hopeless or intake.disk.stopping)
+        if not (mayWait and self._origin.mayWait(self, str(refusal), isinstance(error, OSError))):
+            raise refusal
         # Whoever hears of later names may be the one to make room, so ours must not hold them up.
         renamed = intake.onStored and self.phase is Phase.WHOLE and not intake.outbox
         if renamed:
@@ -370,6 +402,8 @@ class SpoolSink:
         await intake.disk.whenWorthRetrying()
         if renamed:
             self._stamp, self._name = intake.newStamp(), ""
+        if not self.waits:
+            raise refusal
 
     def _hasRoom(self, size: int) -> bool:
         if size > self._reserved:
@@ -383,7 +417,3 @@ class SpoolSink:
             limit = self.intake.quota.limit
             why = f"{size} octets would put {self.intake.where} over spool-quota ({limit})"
             raise Refusal(RefusalReason.NO_RESOURCES, why)
-
-
-def _nothing(_: object) -> None:
-    return None

@@ -105,7 +105,8 @@ class Dispatcher:
             session = sender.session
             # Without acks, what went into a dead session would be lost.
             untestable = sender.suspected and (sender.running or not session.parameters.acks)
-            if untestable or session.ending:
+            lagging = self.outbox.removalsLag and not (sender.resumes or file.urgent)
+            if untestable or lagging or session.ending:
                 continue
             if file.size > SMALL and not self._openFiles.allow(sender, file.urgent):
                 continue

@@ -53,12 +53,12 @@ class _Bundle:
 
     def store(self) -> None:
         self._onSafe(self)
-        self._storing = Deferred.fromCoroutine(self.sink.store(taken=self.stage is _Stage.SENT))
-        self._storing.addCallbacks(self._stored, self._notStored)
+        storing = self.sink.store(taken=self.stage is _Stage.SENT)
+        self._storing = storing.addCallbacks(self._stored, self._notStored)
 
-    def _stored(self, file: QueuedFile | None) -> QueuedFile | None:
+    def _stored(self, _: None) -> QueuedFile | None:
         self.safe.callback(None)
-        return file
+        return self.sink.queued
 
     def _notStored(self, failure: Failure) -> None:
         self.safe.errback(failure)

@@ -55,7 +55,7 @@ class LastBundle:
 
 
 class Sender:
-    """`onResult` hears that a transfer has ended, and whether that closed a file."""
+    """`onResult` hears of a result that may let more be sent, and whether it closed a file."""
 
     def __init__(
         self,
@@ -142,10 +142,10 @@ class Sender:
         self.octets -= transfer.length
         # Some peers refuse by closing, and then it was the oldest one that they meant.
         blamed = oldest and isinstance(outcome, TransferInterrupted) and not self._breakReported
-        closesAFile = False
+        closesAFile = urgent = False
         if isinstance(item, QueuedFile):
-            closesAFile = item.stream is not None
-            self.urgentOctets -= transfer.length if item.urgent else 0
+            closesAFile, urgent = item.stream is not None, item.urgent
+            self.urgentOctets -= transfer.length if urgent else 0
             self.openFiles -= closesAFile
             self._dispose(item, outcome, blamed)
         elif (storing := item.sent(outcome is None)) is not None:
@@ -154,7 +154,8 @@ class Sender:
             self._noteDelivery(transfer, result)
         else:
             self._noteFailure(transfer, outcome, blamed)
-        self._onResult(closesAFile)
+        if closesAFile or urgent or not self.running:
+            self._onResult(closesAFile)
 
     def _dispose(self, file: QueuedFile | None, error: BaseException | None, blamed: bool) -> None:
         outbox = self._outbox
