@@ -11,7 +11,6 @@ import shutil
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -70,9 +69,9 @@ class Arrivals:
             self._resume()
         self._advance()
 
-    def add(self, path: Path) -> None:
+    def add(self, name: str) -> None:
         if self._command:
-            name, keepingUp = path.name, self._queued == self._stored
+            keepingUp = self._queued == self._stored
             self._stored = max(self._stored, name)
             if name < self._queued or (keepingUp and len(self._waiting) < _NAMES_IN_MEMORY):
                 self._waiting.append(name)

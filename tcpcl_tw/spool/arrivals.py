@@ -1,7 +1,5 @@
 """What all arriving bundles share, whichever folder they go to."""
 
-from contextlib import suppress
-
 from .commit import Commit, Committer
 from .disk import Batcher, Disk, Timer
 from .layout import Spool, syncFolder
@@ -24,8 +22,8 @@ class Arrivals:
                 syncFolder(folder)
 
         self.partials = Partials(disk, spool.partial)
-        self.receipts = Receipts(spool.records / "receipts")
-        self.receipts.recover(self.partials.serialsOnDisk(), syncFolders)
+        self.receipts = Receipts(spool.records / "receipts", spool.partial)
+        self.receipts.recover(syncFolders)
         self.partials.recover(partialMaxAge)
         self.names = ArrivalNames(
             disk.reactor.seconds, spool.records / "last-arrival", [spool.inbox]
@@ -37,7 +35,7 @@ class Arrivals:
 
     def close(self) -> None:
         """The disk must have stopped."""
-        self._writeLate(self._late)
+        self.receipts.confirm(self._late)
         self.receipts.close()
         self.names.close()
 
@@ -51,11 +49,7 @@ class Arrivals:
 
     def _flush(self) -> None:
         late, self._late = self._late, []
-        self._disk.run(self._writeLate, late)
-
-    def _writeLate(self, late: list[Receipt]) -> None:
-        with suppress(OSError):
-            self.receipts.writeConfirmed(late)
+        self._disk.run(self.receipts.confirm, late)
 
     def _committed(self, job: Commit, error: BaseException | None) -> None:
         if job.receipt:

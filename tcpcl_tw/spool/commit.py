@@ -1,7 +1,7 @@
 """Puts received bundles in their folders, whole and synced or not at all."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,19 +43,18 @@ class Committer:
         small = [member for member in batch if member.chunks is not None]
         (self._writeTogether if self._syncfs.suits(len(small)) else self._writeSingly)(small)
         self._names.save()
-        _forAll(batch, lambda members: self._receipts.writePending(_receipts(members)))
-        _forEach(batch, _reveal)
-        for folder in {member.folder for member in batch if not member.error}:
-            _forAll([member for member in batch if member.folder is folder], _syncTheirFolder)
-        # A failed member's file may go only now: a pending receipt takes its absence for success.
-        with suppress(OSError):
-            self._receipts.erase(_receipts(member for member in batch if member.error))
-        with suppress(OSError):
-            self._receipts.writeConfirmed(_receipts(m for m in batch if not m.error))
+        _forAll(batch, self._revealAll)
         for member in small:
             if member.error:
                 member.file.discard()
         return [member.error for member in batch]
+
+    def _revealAll(self, members: list[Commit]) -> None:
+        with self._receipts.pending(_receipts(members)):
+            _forEach(members, _reveal)
+            for folder in {member.folder for member in members}:
+                _forAll([one for one in members if one.folder is folder], _syncTheirFolder)
+            self._receipts.confirm(_receipts(members))
 
     def _writeTogether(self, small: list[Commit]) -> None:
         def write(members: list[Commit]) -> None:
@@ -93,8 +92,8 @@ def _forAll(members: list[Commit], step: Callable[[list[Commit]], None]) -> None
                 member.error = member.error or error
 
 
-def _receipts(members: Iterable[Commit]) -> list[Receipt]:
-    return [member.receipt for member in members if member.receipt]
+def _receipts(members: list[Commit]) -> list[Receipt]:
+    return [member.receipt for member in members if member.receipt and not member.error]
 
 
 def _writeAndClose(member: Commit) -> None:

@@ -75,18 +75,17 @@ class Discovery:
     ) -> None:
         self.rules = rules
         self._disk = disk
-        self._watcher = watcher
         self._folder = folder
         self._queue = queue
         self._onFound = onFound
         self._warn = warn
-        self._wall = WallClock()
+        self.wall = WallClock()
         self._backlog, self._scannedAt = Backlog(), 0.0
         self._leftOut = self._leftOutOctets = 0
         """Files that came since the last scan, and found no room in the queue."""
         self._changes: Changes = {}
         self._scanWanted, self._restUntil = True, 0.0
-        self._looking = self._closed = False
+        self._looking = False
         self._nonFiles: set[str] = set()
         self._trouble: str | None = None
         self._timer = Timer(disk, self._look)
@@ -102,10 +101,6 @@ class Discovery:
         """How many files are known but not yet in the queue, and their octets."""
         return self._backlog.count + self._leftOut, self._backlog.octets + self._leftOutOctets
 
-    def close(self) -> None:
-        self._closed = True
-        self._watcher.remove(self._watch)
-
     def changeRules(self, rules: Rules) -> None:
         if rules != self.rules:
             self.rules, self._backlog = rules, Backlog()
@@ -114,8 +109,8 @@ class Discovery:
             self._changed(None)
 
     def orderOfNow(self) -> int:
-        self._wall.look()
-        return self._wall.order(time.time_ns(), 0)
+        self.wall.look()
+        return self.wall.order(time.time_ns(), 0)
 
     def admitOwn(self, file: QueuedFile) -> None:
         """Queue a file that we have just stored, or leave it to a later scan."""
@@ -157,7 +152,7 @@ class Discovery:
         self._look()
 
     def _look(self) -> None:
-        if self._closed or self._disk.stopping:
+        if self._disk.stopping:
             return
         self._refill()
         if self._looking:
@@ -193,7 +188,7 @@ class Discovery:
         counted = self._leftOut, self._leftOutOctets
         files = self._queue.files.items()
         found = _Findings({name: file for name, file in files if file.state not in UNWRITTEN})
-        self._wall.look()
+        self.wall.look()
         self._backlog = await self._disk.run(Backlog, self._listAll(found))
         self._trouble, self._scannedAt = None, self._disk.clock.seconds()
         self._leftOut -= counted[0]
@@ -209,7 +204,7 @@ class Discovery:
 
     async def _examine(self) -> None:
         changes, self._changes, found = self._changes, {}, _Findings()
-        self._wall.look()
+        self.wall.look()
         entries = await self._disk.run(sorted, self._describe(changes, found))
         now = self._disk.clock.seconds()
         for entry in entries:
@@ -228,7 +223,7 @@ class Discovery:
 
     def _describe(self, names: Iterable[str], found: _Findings) -> Iterator[Entry]:
         """A thread runs it."""
-        folder, rules, wall = str(self._folder), self.rules, self._wall
+        folder, rules, wall = str(self._folder), self.rules, self.wall
         for name in names:
             if rules.skips(name):
                 continue
@@ -245,11 +240,11 @@ class Discovery:
         backlog, before = self._backlog, len(self._queue.files)
         if not backlog.first:
             return
-        self._wall.look()
+        self.wall.look()
         now = self._disk.clock.seconds()
         while backlog.first and self._hasRoom(not backlog.first.ordinary, behindOthers=False):
             entry = backlog.take()
-            stillSince = min(self._scannedAt, now - self._wall.age(entry.changed))
+            stillSince = min(self._scannedAt, now - self.wall.age(entry.changed))
             self._admit(entry, Source.UNKNOWN, stillSince)
         if len(self._queue.files) > before:
             self._onFound()

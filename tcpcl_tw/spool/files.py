@@ -1,4 +1,4 @@
-"""Opens and removes the files of an outbox. The functions here run in threads."""
+"""Opens and removes the files of an outbox. The work runs in threads."""
 
 import errno
 import fcntl
@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import IO
 
+from .keys import fileKey, forwardingKey, randomKey
+from .names import tokenIn
 from .retries import History
 from .watch import Change
 
@@ -74,6 +76,10 @@ class QueuedFile:
         """Heaps come to this for two files of one name, of which one is gone."""
         return False
 
+    @property
+    def hasCoarseTimes(self) -> bool:
+        return (self.changed or 0) % _COARSE_TIMESTAMP == 0
+
     def isStill(self, status: os.stat_result) -> bool:
         """Whether this is the file that was opened, with the same contents."""
         stamp = stampOf(status)
@@ -103,19 +109,78 @@ def stampOf(status: os.stat_result) -> Stamp:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def load(folder: str, file: QueuedFile, settle: float, now: float) -> bytes | IO[bytes] | Exception:
-    """A small file's octets, a larger one opened, or why not."""
-    try:
+@dataclass
+class Loader:
+    """Opens files on the terms of one moment, and gives them keys if they are to be `keyed`."""
+
+    folder: str
+    where: str
+    settle: float
+    now: float
+    keyed: bool
+    clockWasSetBack: bool
+
+    def load(self, file: QueuedFile) -> bytes | IO[bytes] | Exception:
+        """A small file's octets, a larger one opened, or why not."""
         # It may have been swapped for a link or a pipe since it was found.
-        descriptor = os.open(f"{folder}/{file.name}", os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-    except OSError as error:
-        return NotAFile() if error.errno in (errno.ELOOP, errno.ENXIO) else error
-    try:
-        return _read(descriptor, file, settle, now)
-    except (OSError, Unsettled, StillOpen, NotAFile) as error:
-        return error
-    finally:
-        os.close(descriptor)
+        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+        try:
+            descriptor = os.open(f"{self.folder}/{file.name}", flags)
+        except OSError as error:
+            return NotAFile() if error.errno in (errno.ELOOP, errno.ENXIO) else error
+        try:
+            bundle = self._read(descriptor, file)
+            if self.keyed and not file.key:
+                file.key = self._keyOf(descriptor, file, bundle)
+            return bundle
+        except (OSError, Unsettled, StillOpen, NotAFile) as error:
+            return error
+        finally:
+            os.close(descriptor)
+
+    def _read(self, descriptor: int, file: QueuedFile) -> bytes | IO[bytes]:
+        # Until the descriptor is closed, a lease also keeps writers out.
+        leased = file.source is not Source.OURSELVES and _lease(descriptor)
+        status = os.fstat(descriptor)
+        if not stat.S_ISREG(status.st_mode):
+            raise NotAFile
+        if not file.isStill(status):
+            if file.stamp:
+                file.stamp = file.key = file.history = None
+            if file.changed not in (None, status.st_ctime_ns):
+                file.source, file.stillSince = Source.UNKNOWN, self.now
+            file.changed = status.st_ctime_ns
+            if file.source is not Source.OURSELVES:
+                self._checkSettled(file, leased)
+                _outlastTick(status.st_ctime_ns)
+        file.size, file.stamp, file.links = status.st_size, stampOf(status), status.st_nlink
+        if status.st_size > SMALL:
+            if leased:
+                fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+            return os.fdopen(os.dup(descriptor), "rb", buffering=0)
+        octets = os.read(descriptor, status.st_size + 1)
+        if len(octets) != status.st_size or not (leased or file.isStill(os.fstat(descriptor))):
+            file.stillSince = self.now
+            raise Unsettled(self.settle)
+        return octets
+
+    def _checkSettled(self, file: QueuedFile, leased: bool) -> None:
+        settle = self.settle
+        if not leased:
+            settle *= _SETTLING_WITHOUT_A_LEASE
+        elif file.source is Source.RENAMED:
+            settle = 0
+        if file.hasCoarseTimes:
+            settle = max(settle, _COARSEST_TICK)
+        if self.now < file.stillSince + settle:
+            raise Unsettled(settle)
+
+    def _keyOf(self, descriptor: int, file: QueuedFile, bundle: bytes | IO[bytes]) -> bytes:
+        if isinstance(bundle, bytes) and (token := tokenIn(file.name)):
+            return forwardingKey(token, bundle)
+        if file.hasCoarseTimes or not file.stamp:
+            return randomKey()
+        return fileKey(f"{self.where}/{file.name}", descriptor, file.stamp, self.clockWasSetBack)
 
 
 def remove(folder: str, file: QueuedFile) -> bool | OSError:
@@ -138,32 +203,6 @@ def isThere(path: str, file: QueuedFile) -> bool:
     return file.isStill(status) if file.stamp else file.lastChange is not Change.WRITTEN
 
 
-def _read(descriptor: int, file: QueuedFile, settle: float, now: float) -> bytes | IO[bytes]:
-    # Until the descriptor is closed, a lease also keeps writers out.
-    leased = file.source is not Source.OURSELVES and _lease(descriptor)
-    status = os.fstat(descriptor)
-    if not stat.S_ISREG(status.st_mode):
-        raise NotAFile
-    if not file.isStill(status):
-        file.key = file.history = None
-        if file.changed not in (None, status.st_ctime_ns):
-            file.source, file.stillSince = Source.UNKNOWN, now
-        file.changed = status.st_ctime_ns
-        if file.source is not Source.OURSELVES:
-            _checkSettled(file, settle, leased, now)
-            _outlastTick(status.st_ctime_ns)
-    file.size, file.stamp, file.links = status.st_size, stampOf(status), status.st_nlink
-    if status.st_size > SMALL:
-        if leased:
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-        return os.fdopen(os.dup(descriptor), "rb", buffering=0)
-    octets = os.read(descriptor, status.st_size + 1)
-    if len(octets) != status.st_size or not (leased or file.isStill(os.fstat(descriptor))):
-        file.stillSince = now
-        raise Unsettled(settle)
-    return octets
-
-
 def _lease(descriptor: int) -> bool:
     """Linux grants one only while nobody has the file open for writing. Raises `StillOpen`."""
     if not hasattr(fcntl, "F_SETLEASE"):
@@ -177,17 +216,6 @@ def _lease(descriptor: int) -> bool:
     except OSError:
         return False
     return True
-
-
-def _checkSettled(file: QueuedFile, settle: float, leased: bool, now: float) -> None:
-    if not leased:
-        settle *= _SETTLING_WITHOUT_A_LEASE
-    elif file.source is Source.RENAMED:
-        settle = 0
-    if (file.changed or 0) % _COARSE_TIMESTAMP == 0:
-        settle = max(settle, _COARSEST_TICK)
-    if now < file.stillSince + settle:
-        raise Unsettled(settle)
 
 
 def _outlastTick(changed: int) -> None:

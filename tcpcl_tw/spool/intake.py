@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from pathlib import Path
 
 from .arrivals import Arrivals
 from .disk import Disk
@@ -20,15 +19,15 @@ class Intake:
         self.disk = disk
         self.arrivals = arrivals
         self.peer = peer
-        self.folder: Path = spool.outbox(peer) if peer else spool.inbox
+        self.folder = spool.outbox(peer) if peer else spool.inbox
         self.where = str(self.folder.relative_to(spool.root))
         self.quota = Quota(disk, watcher, self.folder, lambda: arrivals.partials.octets[peer])
         self.outbox: Outbox | None = None
         """What sends the folder's files on, and is told of each that we store."""
         self.stranded = 0
         """The memory held by bundles that wait for room and have outlived their sessions."""
-        self.onStored: Callable[[Path], None] | None = None
-        """Hears of each new file, in the order of their names."""
+        self.onStored: Callable[[str], None] | None = None
+        """Hears the name of each new file, in the order of the names."""
         self._untold: OrderedDict[int, str | None] = OrderedDict()
 
     def newStamp(self) -> int:
@@ -44,4 +43,4 @@ class Intake:
             self._untold[stamp] = name
         while self._untold and next(iter(self._untold.values())) is not None:
             if (first := self._untold.popitem(last=False)[1]) and self.onStored:
-                self.onStored(self.folder / first)
+                self.onStored(first)

@@ -1,89 +1,41 @@
 """The keys by which a peer knows an outbox's bundles again.
 
-A file's key is random, so that no reuse of a name, an inode or a time, and no copy of a spool, can
-give two bundles one key. It is recorded before the file is first sent, with what the file then
-was, and erased once the file has gone. A record that is lost only costs a duplicate.
+A file's key is worked out from what the file is, so it outlives a restart, a full disk and a power
+cut with no record of ours. Two bundles must never share one, or the second would be dropped:
+
+- A file is not read until the tick of its time of change is over. So a later file with its name
+  and inode, or later contents, have another time of change.
+- A clock that is set back could repeat that time, and so could a clone of the machine. But each
+  use of an inode has a generation of its own.
+- Where the file system tells no generation, a key holds for one boot and only while the clock has
+  not been set back. Beyond that, and where its times are coarse, a key is random.
 """
 
+import fcntl
 import hashlib
-import os
 import secrets
 import struct
-from collections.abc import Iterable
+import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from threading import Lock
-
-from .files import QueuedFile, Stamp
-from .slots import SlotFile
 
 KEY = 16
-_RECORD = struct.Struct("!16sQQqq16s")
-"""The digest of a name, the file's stamp, and its key."""
+_GET_GENERATION = 0x80007601 | struct.calcsize("l") << 16  # FS_IOC_GETVERSION
 
 
-class Keys:
-    """All of this runs in threads."""
+def fileKey(where: str, descriptor: int, stamp: tuple[int, ...], clockWasSetBack: bool) -> bytes:
+    """For a file whose times are fine. `where` is its path within the spool."""
+    generation: bytes | str | None = _generation(descriptor)
+    if generation is None:
+        if clockWasSetBack:
+            return randomKey()
+        generation = bootID()
+    return hashlib.sha256(ascii((where, stamp, generation)).encode()).digest()[:KEY]
 
-    def __init__(self, path: Path, folder: Path) -> None:
-        self._path = path
-        self._folder = folder
-        self._lock = Lock()
-        self._file: SlotFile | None = None
-        self._records: dict[bytes, tuple[int, bytes]] = {}
 
-    def assign(self, files: Iterable[QueuedFile]) -> None:
-        """Give each of these opened files its key."""
-        with self._lock:
-            self._open()
-            new = {}
-            for file in files:
-                assert file.stamp is not None
-                name = _digest(file.name)
-                slot, record = self._records.get(name, (None, b""))
-                if record and record == _pack(name, file.stamp, record[-KEY:]):
-                    file.key = record[-KEY:]
-                    continue
-                file.key = secrets.token_bytes(KEY)
-                if self._file:
-                    slot = self._file.allocate() if slot is None else slot
-                    new[slot] = _pack(name, file.stamp, file.key)
-                    self._records[name] = slot, new[slot]
-            # On a full disk the files must still go, since that is what makes room.
-            with suppress(OSError):
-                if self._file:
-                    self._file.write(new)
-
-    def forget(self, names: Iterable[str]) -> None:
-        with self._lock:
-            if self._records:
-                self._erase(map(_digest, names))
-
-    def close(self) -> None:
-        with self._lock:
-            if self._file:
-                self._file.close()
-            self._file, self._records = None, {}
-
-    def _open(self) -> None:
-        if self._file:
-            return
-        with suppress(OSError):
-            self._file = SlotFile(self._path)
-            self._records = {record[:16]: (slot, record) for slot, record in self._file.read()}
-            if self._records:
-                with os.scandir(self._folder) as entries:
-                    gone = set(self._records)
-                    gone.difference_update(_digest(entry.name) for entry in entries)
-                self._erase(gone)
-
-    def _erase(self, names: Iterable[bytes]) -> None:
-        assert self._file is not None
-        slots = [self._records.pop(name)[0] for name in names if name in self._records]
-        with suppress(OSError):
-            self._file.erase(slots)
-        for slot in slots:
-            self._file.free(slot)
+def randomKey() -> bytes:
+    return secrets.token_bytes(KEY)
 
 
 def forwardingKey(token: bytes, bundle: bytes) -> bytes:
@@ -93,10 +45,17 @@ def forwardingKey(token: bytes, bundle: bytes) -> bytes:
     return digest.digest()[:KEY]
 
 
-def _digest(name: str) -> bytes:
-    return hashlib.blake2s(name.encode(errors="surrogatepass"), digest_size=16).digest()
+@cache
+def bootID() -> str:
+    """Where the system tells none, each run counts as a boot."""
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return secrets.token_hex(16)
 
 
-def _pack(name: bytes, stamp: Stamp, key: bytes) -> bytes:
-    inode, size, modified, changed = stamp
-    return _RECORD.pack(name, inode % 2**64, size, modified % 2**63, changed % 2**63, key)
+def _generation(descriptor: int) -> bytes | None:
+    if sys.platform == "linux":
+        with suppress(OSError):
+            generation = fcntl.ioctl(descriptor, _GET_GENERATION, bytes(8))
+            return generation if any(generation) else None
+    return None

@@ -33,9 +33,6 @@ class Spool:
     def outbox(self, name: str) -> Path:
         return self.outboxes / name
 
-    def keysOf(self, outbox: Path) -> Path:
-        return self.records / f"keys-{outbox.name}"
-
     def check(self) -> None:
         """Whether it could be opened, as far as that shows without changing anything."""
         with self.explained():

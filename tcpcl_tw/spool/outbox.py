@@ -15,10 +15,18 @@ from . import files
 from .discovery import Discovery, Rules
 from .disk import Batcher, Disk, Timer
 from .failed import moveAside
-from .files import SMALL, UNWRITTEN, NotAFile, QueuedFile, Source, State, StillOpen, Unsettled
-from .keys import Keys, forwardingKey
+from .files import (
+    SMALL,
+    UNWRITTEN,
+    Loader,
+    NotAFile,
+    QueuedFile,
+    Source,
+    State,
+    StillOpen,
+    Unsettled,
+)
 from .layout import Spool
-from .names import tokenIn
 from .queue import FileQueue
 from .retries import History, Refusals
 from .watch import Watcher
@@ -56,7 +64,6 @@ class Outbox:
         self._disk = disk
         self._folder = str(folder)
         self._failed = spool.failed
-        self._keys = Keys(spool.keysOf(folder), folder)
         self._refusals = Refusals()
         self._work: Waiters[None] = Waiters()
         self._unremoved: set[QueuedFile] = set()
@@ -69,10 +76,6 @@ class Outbox:
         self._discovery = Discovery(
             disk, watcher, folder, rules, self._queue, self._wake, self._warn
         )
-
-    def close(self) -> None:
-        self._discovery.close()
-        self._keys.close()
 
     def changeRules(self, rules: Rules) -> None:
         self._discovery.changeRules(rules)
@@ -135,8 +138,14 @@ class Outbox:
             self._queue.takeFirst()
             chosen.append(file)
             octets += file.size
-        now = self._disk.clock.seconds()
-        outcomes = await self._disk.run(self._loadAll, chosen, keyed, now)
+        now, settle, wall = (
+            self._disk.clock.seconds(),
+            self._discovery.rules.settle,
+            self._discovery.wall,
+        )
+        wall.look()
+        loader = Loader(self._folder, self.where, settle, now, keyed, wall.wasSetBack)
+        outcomes = await self._disk.run(list, map(loader.load, chosen))
         loaded: Loaded = []
         for file, outcome in zip(chosen, outcomes, strict=True):
             if isinstance(outcome, Exception):
@@ -199,22 +208,6 @@ class Outbox:
         self.paused = False
         self._wake()
 
-    def _loadAll(
-        self, chosen: list[QueuedFile], keyed: bool, now: float
-    ) -> list[bytes | IO[bytes] | Exception]:
-        settle = self._discovery.rules.settle
-        outcomes = [files.load(self._folder, file, settle, now) for file in chosen]
-        keyless = []
-        for file, outcome in zip(chosen, outcomes, strict=True):
-            if keyed and not file.key and not isinstance(outcome, Exception):
-                if isinstance(outcome, bytes) and (token := tokenIn(file.name)):
-                    file.key = forwardingKey(token, outcome)
-                else:
-                    keyless.append(file)
-        if keyless:
-            self._keys.assign(keyless)
-        return outcomes
-
     def _notLoaded(self, file: QueuedFile, error: Exception) -> None:
         if isinstance(error, FileNotFoundError | NotAFile):
             self._discovery.forget(file, nameInUse=isinstance(error, NotAFile))
@@ -236,11 +229,7 @@ class Outbox:
         self._queue.putOff(file, now + max(wait, _SOONEST_RECHECK))
 
     def _moveAll(self, batch: list[tuple[QueuedFile, str]]) -> list[str | OSError | None]:
-        outcomes = [self._move(file, why) for file, why in batch]
-        self._keys.forget(
-            file.name for (file, _), to in zip(batch, outcomes, strict=True) if isinstance(to, str)
-        )
-        return outcomes
+        return [self._move(file, why) for file, why in batch]
 
     def _move(self, file: QueuedFile, why: str) -> str | OSError | None:
         """Its name in `failed/`, or None if it is no longer the file that failed."""
@@ -263,11 +252,7 @@ class Outbox:
             self._warn(file.name, f"{why}; moved to failed/{printable(outcome, 255)}")
 
     def _removeAll(self, batch: list[QueuedFile]) -> list[bool | OSError]:
-        outcomes = [files.remove(self._folder, file) for file in batch]
-        self._keys.forget(
-            file.name for file, gone in zip(batch, outcomes, strict=True) if gone is True
-        )
-        return outcomes
+        return [files.remove(self._folder, file) for file in batch]
 
     def _removed(self, file: QueuedFile, outcome: bool | BaseException) -> None:
         self._nextWake.within(0)

@@ -1,6 +1,5 @@
 """What is kept of broken transfers, so that their senders can go on from there."""
 
-import os
 import re
 import time
 from collections import Counter
@@ -54,10 +53,6 @@ class Partials:
         self._unproven = 0
         self._serials = count()
         self._expiry = Timer(disk, self._expire)
-
-    def serialsOnDisk(self) -> set[int]:
-        serials = (name.partition("+")[0] for name in os.listdir(self._folder))
-        return {int(serial) for serial in serials if serial.isdecimal()}
 
     def recover(self, maxAge: float) -> None:
         """Take in what an earlier run left. Raises `OSError`."""

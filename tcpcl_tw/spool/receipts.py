@@ -1,26 +1,35 @@
 """Remembers which bundles were stored, so that one whose ack was lost is not stored again.
 
 A file cannot be renamed into the inbox and recorded in one step. So its receipt is first written
-as pending, with the name of the file in `partial/`, and confirmed after the rename. If a kill comes
-between the two, the next start looks for that file: the bundle was stored if it is gone. After a
-reboot that proves nothing, so the receipt is dropped and the bundle may be stored twice.
+as pending, with the serial of the file in `partial/`, and confirmed after the rename. If a kill
+comes between the two, the next start looks for that file: the bundle was stored if it is gone.
+
+That holds only if nothing else can have taken the file. So a marker lies in `partial/` for as long
+as a batch is pending, named after the batch and the machine's boot. If the marker is gone too, or
+is of another boot, the receipts are dropped and those bundles may be stored twice.
 """
 
 import heapq
+import os
 import secrets
 import struct
-from collections.abc import Callable, Container, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from .keys import bootID
+from .layout import makeFolder
 from .slots import SlotFile
 
 MOST_RECEIPTS = 2**17
 _EVICTED_AT_ONCE = 256
-_RECORD = struct.Struct("!12s16sQ?Q16s3x")
-"""Sender, key, sequence number, whether it is pending, and then on which file since which boot."""
+_RECORD = struct.Struct("!12s16sQQ20s")
+"""Sender, key, sequence number, the file's serial, and the batch if it is pending."""
+_BATCH = 20
+_CONFIRMED = bytes(_BATCH)
+_MARKER = "pending-"
 
 
 @dataclass(slots=True)
@@ -34,33 +43,36 @@ class Receipt:
 
 
 class Receipts:
-    """The methods that begin with `write` or `erase` run in threads, and raise `OSError`."""
+    """`pending`, which raises `OSError`, and `confirm` run in threads."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, partial: Path) -> None:
+        self._partial = partial
         self._file = SlotFile(path)
         self._slots: dict[bytes, dict[bytes, int]] = {}
         """By sender and key, oldest first."""
         self._count = self._sequence = 0
-        self._boot = _bootID()
 
-    def recover(self, partials: Container[int], sync: Callable[[], None]) -> None:
-        """Read the file, given the serials that a kill left in `partial/`. Raises `OSError`."""
-        stored, unconfirmed, dropped = [], [], []
+    def recover(self, syncFolders: Callable[[], None]) -> None:
+        """Read the file, before anything is deleted from `partial/`. Raises `OSError`."""
+        names = set(os.listdir(self._partial))
+        serials = {name.partition("+")[0] for name in names}
+        stored, unconfirmed = [], []
         for slot, record in self._file.read():
-            sender, key, sequence, pending, serial, boot = _RECORD.unpack(record)
+            sender, key, sequence, serial, batch = _RECORD.unpack(record)
             receipt = Receipt(sender, key, slot, sequence, serial)
-            if pending and (boot != self._boot or serial in partials):
-                dropped.append(slot)
-                self._file.free(slot)
-            else:
+            if batch == _CONFIRMED:
                 stored.append(receipt)
-                if pending:
-                    unconfirmed.append(receipt)
-        self._file.erase(dropped)
+            elif self._markerOf(batch) in names and str(serial) not in serials:
+                unconfirmed.append(receipt)
+            else:
+                self._file.free(slot)
         if unconfirmed:
-            sync()
-            self.writeConfirmed(unconfirmed)
-        for receipt in sorted(stored, key=lambda receipt: receipt.sequence):
+            syncFolders()
+            self.confirm(unconfirmed)
+        for name in names:
+            if name.startswith(_MARKER):
+                (self._partial / name).unlink()
+        for receipt in sorted(stored + unconfirmed, key=lambda receipt: receipt.sequence):
             self.add(receipt)
             self._sequence = receipt.sequence % 2**63
 
@@ -89,19 +101,35 @@ class Receipts:
     def abandon(self, receipt: Receipt) -> None:
         self._file.free(receipt.slot)
 
-    def writePending(self, receipts: Iterable[Receipt]) -> None:
-        self._write(receipts, pending=True)
+    @contextmanager
+    def pending(self, receipts: list[Receipt]) -> Iterator[None]:
+        """Within this, their files may leave `partial/` only by being stored."""
+        if not receipts:
+            yield
+            return
+        batch = secrets.token_bytes(_BATCH)
+        marker = self._partial / self._markerOf(batch)
+        makeFolder(self._partial)
+        os.close(os.open(marker, os.O_WRONLY | os.O_CREAT, 0o600))
+        try:
+            self._write(receipts, batch)
+            yield
+        finally:
+            with suppress(OSError):
+                marker.unlink()
 
-    def writeConfirmed(self, receipts: Iterable[Receipt]) -> None:
-        self._write(receipts, pending=False)
+    def confirm(self, receipts: Iterable[Receipt]) -> None:
+        """If this fails, they are known until the next start."""
+        with suppress(OSError):
+            self._write(receipts, _CONFIRMED)
 
-    def erase(self, receipts: Iterable[Receipt]) -> None:
-        self._file.erase([receipt.slot for receipt in receipts])
+    def _markerOf(self, batch: bytes) -> str:
+        return f"{_MARKER}{bootID()}-{batch.hex()}"
 
-    def _write(self, receipts: Iterable[Receipt], pending: bool) -> None:
-        pack, boot = _RECORD.pack, self._boot
+    def _write(self, receipts: Iterable[Receipt], batch: bytes) -> None:
+        pack = _RECORD.pack
         self._file.write(
-            {r.slot: pack(r.sender, r.key, r.sequence, pending, r.serial, boot) for r in receipts}
+            {r.slot: pack(r.sender, r.key, r.sequence, r.serial, batch) for r in receipts}
         )
 
     def _makeRoom(self) -> None:
@@ -120,9 +148,3 @@ class Receipts:
         self._count -= len(keys)
         if not slots:
             del self._slots[sender]
-
-
-def _bootID() -> bytes:
-    with suppress(OSError, ValueError):
-        return bytes.fromhex(Path("/proc/sys/kernel/random/boot_id").read_text().replace("-", ""))
-    return secrets.token_bytes(16)

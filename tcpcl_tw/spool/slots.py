@@ -3,11 +3,14 @@
 import errno
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 SLOT = 64
 """It divides every page and sector, so neither a kill nor a power cut can tear a record."""
-EMPTY = bytes(SLOT)
+_EMPTY = bytes(SLOT)
+_SPARE = 1024
+"""Slots that have their room on the disk before they are needed, in case that fills up."""
 
 
 class SlotFile:
@@ -18,7 +21,7 @@ class SlotFile:
 
     def __init__(self, path: Path) -> None:
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-        self._slots = 0
+        self._slots = self._room = 0
         self._free: list[int] = []
 
     def read(self) -> Iterator[tuple[int, bytes]]:
@@ -26,10 +29,12 @@ class SlotFile:
         with open(self._descriptor, "rb", closefd=False) as file:
             while len(record := file.read(SLOT)) == SLOT:
                 self._slots += 1
-                if record == EMPTY:
+                if record == _EMPTY:
                     self._free.append(self._slots - 1)
                 else:
                     yield self._slots - 1, record
+        self._free.reverse()
+        self._reserveRoom()
 
     def allocate(self) -> int:
         if self._free:
@@ -49,19 +54,18 @@ class SlotFile:
                 first, run = slot, []
             run.append(records[slot])
         self._writeRun(first, run)
-
-    def erase(self, slots: list[int]) -> None:
-        """If need be, by erasing all records, which takes no room on the disk."""
-        if slots:
-            try:
-                size = os.fstat(self._descriptor).st_size
-                self.write({slot: EMPTY for slot in slots if slot * SLOT < size})
-            except OSError:
-                os.ftruncate(self._descriptor, 0)
+        self._reserveRoom()
 
     def close(self) -> None:
         os.close(self._descriptor)
         self._descriptor = -1
+
+    def _reserveRoom(self) -> None:
+        used = self._slots - len(self._free)
+        if used + _SPARE // 2 > self._room and hasattr(os, "posix_fallocate"):
+            with suppress(OSError):
+                os.posix_fallocate(self._descriptor, 0, (used + _SPARE) * SLOT)
+                self._room = used + _SPARE
 
     def _writeRun(self, first: int, run: list[bytes]) -> None:
         if run and os.pwrite(self._descriptor, b"".join(run), first * SLOT) < len(run) * SLOT:

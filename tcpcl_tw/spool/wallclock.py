@@ -24,6 +24,10 @@ class WallClock:
         self._lead = lead
         self._steadyFor = monotonic - self._steppedAt
 
+    @property
+    def wasSetBack(self) -> bool:
+        return self._setBack > 0
+
     def age(self, changed: int) -> float:
         """The seconds that have surely passed since a file was changed."""
         return max(min((self._now - changed) / 1e9, self._steadyFor), 0)

@@ -17,8 +17,11 @@ def readSDNV(line):
 
 
 def greet(line, nodeID=b"ipn:2.0", **terms):
-    """Establish a v4 session without keepalives, whoever dialled."""
-    line.say(V4.HEADER, V4.init(nodeID, keepalive=0, **terms))
+    """Establish a v4 session without keepalives, whoever dialled.
+
+    One KEEPALIVE spares us the pause in which a dialler sees whether its offer is taken amiss.
+    """
+    line.say(V4.HEADER, V4.init(nodeID, keepalive=0, **terms), V4.KEEPALIVE)
     line.expect(V4.HEADER, b"\x07")
     line.read(18)
     line.read(number(line, 2))

@@ -119,7 +119,7 @@ class Arrivals(SpoolCase):
         self.agent.onArrival = told.append
         line = greet(self.caller())
         line.say(*(V4.segment(n, bytes(size)) for n, size in enumerate([2**21 + 5, 1, 2])))
-        self.assertEqual([path.name for path in told], names(self.inbox))
+        self.assertEqual(told, names(self.inbox))
         self.assertEqual(len(told), 3)
 
 

@@ -3,7 +3,6 @@
 import resource
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from twisted.internet.defer import Deferred, fail
@@ -54,19 +53,19 @@ class SpoolAgent:
         self._traffic: dict[ICLASession, Traffic] = {}
         self._openSinks: OpenSinks = {}
         self._lastArrival = LastBundle()
-        self._onArrival: Callable[[Path], None] | None = None
+        self._onArrival: Callable[[str], None] | None = None
 
     @property
     def sessions(self) -> Collection[ICLASession]:
         return self._traffic.keys()
 
     @property
-    def onArrival(self) -> Callable[[Path], None] | None:
-        """Hears of each bundle that is stored in the inbox, in the order of their names."""
+    def onArrival(self) -> Callable[[str], None] | None:
+        """Hears the name of each bundle that is stored in the inbox, in the order of the names."""
         return self._onArrival
 
     @onArrival.setter
-    def onArrival(self, hear: Callable[[Path], None] | None) -> None:
+    def onArrival(self, hear: Callable[[str], None] | None) -> None:
         self._onArrival = hear
         if _INBOX in self._intakes:
             self._intakes[_INBOX].onStored = hear
@@ -88,8 +87,6 @@ class SpoolAgent:
         async def stop() -> None:
             self._watcher.stop()
             await self._disk.stop()
-            for dispatcher in self._dispatchers.values():
-                dispatcher.outbox.close()
             self._arrivals.close()
 
         return Deferred.fromCoroutine(stop())

@@ -109,8 +109,8 @@ class Sender:
         transfer = Transfer(item, length, now if self._hasLittleUnderWay() else None)
         self.running[transfer] = None
         progress = partial(self._progressed, transfer) if length > _WORTH_FOLLOWING else None
-        if self._resumable and (key or urgent):
-            # Where the session does not resume, the key is unused.
+        if self._resumable and (key or urgent or not isinstance(bundle, bytes)):
+            # Without resumption the key is unused, but a file is still watched more closely.
             sending = self._resumable.sendResumable(
                 bundle, key or bytes(KEY), urgent=urgent, progress=progress
             )
