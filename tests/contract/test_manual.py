@@ -63,7 +63,7 @@ class Programs(ProcessCase):
         self.assertRegex(finished.stdout, r"PASSED \(skips=2, successes=\d\d\)")
 
     def test_noProgramIsLeftOut(self):
-        self.assertEqual(len(blocks(AGENTS, "python") + blocks("README.md", "python")), 8)
+        self.assertEqual(len(blocks(AGENTS, "python") + blocks("README.md", "python")), 9)
 
 
 class Extensions(SimulatedCase):

@@ -63,13 +63,14 @@ class WithPeer:
     def test_100kBGoAtOnceAlsoAgainstItsTraffic(self):
         """DTNME acknowledges only whole bundles, so a window that waits for acks would stall."""
         us, peer = self.join(weDial=True)
-        peer.send(os.urandom(100_000), copies=100)
+        peer.send(os.urandom(100_000), copies=500)
+        us.received(1)
         started = time.monotonic()
         payloads = self.post(us, [100_000])
         us.emptied(self.peerName)
         self.assertLess(time.monotonic() - started, 5)
         peer.assertDelivered(payloads)
-        us.received(100)
+        us.until(lambda: len(us.inbox()) == 500)
 
     @isolated
     def test_aFullSpoolHoldsItBackAndLosesNothing(self):
