@@ -1,6 +1,5 @@
 """An IBR-DTN node, ipn:2, with the configuration of docs/interop.md. It speaks BPv6 only."""
 
-import shutil
 import tempfile
 import time
 from itertools import count
@@ -19,11 +18,6 @@ _sequence = count()
 class IBRDTN(Peer):
     # dtn7-rs has a dtnd, a dtnsend and a dtnrecv too.
     name, landmark = "IBR-DTN", "dtntracepath"
-
-    @classmethod
-    def folder(cls):
-        found = shutil.which(cls.landmark)
-        return found and Path(found).resolve().parent
 
     def __init__(self, case, version, dials, largeChunks=False):
         """Start it. It either dials us, or only listens. Its chunks have the default size."""

@@ -61,7 +61,7 @@ class Peer:
     @classmethod
     def folder(cls):
         found = shutil.which(cls.landmark)
-        return found and Path(found).absolute().parent
+        return found and Path(found).resolve().parent
 
 
 class PeerCase(ProcessCase):
