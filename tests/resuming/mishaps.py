@@ -80,7 +80,7 @@ class Trial(ExitStack):
             self.makeRoom: 2,
         }
         for step in self._dice.choices(list(weights), list(weights.values()), k=steps):
-            self.steps.append(step.__name__)
+            self._note(step.__name__)
             step()
             time.sleep(self._dice.random() ** 2 * 0.1)
             self._recover()
@@ -146,7 +146,12 @@ class Trial(ExitStack):
                 if (kept := file.read()).startswith(octets[:100]):
                     file.seek(place := int(len(kept) * share))
                     file.truncate() if truncates else file.write(bytes([kept[place] ^ 1]))
-                    self.steps.append("a partial file was damaged")
+                    self._note("a partial file was damaged")
+
+    def _note(self, what):
+        self.steps.append(what)
+        for node in self.nodes:
+            node.lines.append(f"-- {what}\n")
 
     def _name(self):
         return f"{next(self._serials):05}" + (".alarm" if self._dice.random() < 0.1 else "")
@@ -184,7 +189,7 @@ class Trial(ExitStack):
             account.emptyInbox()
         for node in self.nodes:
             if not node.alive:
-                self.steps.append("a daemon was started again")
+                self._note("a daemon was started again")
                 for link in self.links:
                     link.up()
                 node.start()
@@ -239,7 +244,7 @@ def main():
         if faults:
             for node in trial.nodes:
                 (options.logs / f"{seed}-{node.name}.log").write_text(node.log)
-            sys.exit(f"seed {seed}, after {', '.join(trial.steps)}: {faults}")
+            sys.exit(f"seed {seed}: {faults}")
         totals.update(trial.steps)
         totals["cuts"] += sum(link.relay.faults.total() for link in trial.links)
         totals["arrivals"] += sum(account.arrivals for account in trial.accounts)

@@ -18,7 +18,18 @@ _FORKS.set_forkserver_preload([__name__, "tcpcl_tw.daemon.tap", "tcpcl_tw.agents
 _FILE_CALLS = (
     "open write writev pwrite pwritev ftruncate fsync fdatasync link rename replace unlink"
 )
-_QUICK = ["--settle", "0", "--redial-min", "0.02", "--redial-max", "0.05", "--log-limit", "100000"]
+_QUICK = [
+    "--dialect",
+    "v4",
+    "--settle",
+    "0",
+    "--redial-min",
+    "0.02",
+    "--redial-max",
+    "0.05",
+    "--log-limit",
+    "100000",
+]
 _NO_LIMIT = resource.RLIM_INFINITY
 
 
@@ -49,7 +60,7 @@ class Node:
     """With `smallDisk`, which takes a mount namespace, its spool has a file system of its own."""
 
     def __init__(self, folder, flags, smallDisk):
-        self.name, self.spool, self.log = folder.name, folder / "spool", ""
+        self.name, self.spool, self.lines = folder.name, folder / "spool", []
         self._flags = ["--spool", str(self.spool), "--listen", "127.0.0.1:0", *_QUICK, *flags]
         self._filler = folder / "filler" if smallDisk else None
         self._countdown = _FORKS.RawValue("i", 0)
@@ -61,6 +72,10 @@ class Node:
     @property
     def alive(self):
         return self._process is not None and self._process.is_alive()
+
+    @property
+    def log(self):
+        return "".join(self.lines)
 
     def start(self):
         """It finds room on its disk."""
@@ -114,4 +129,4 @@ class Node:
     def _readLog(self, pipe):
         with pipe:
             while text := os.read(pipe.fileno(), 2**16):
-                self.log += text.decode(errors="replace")
+                self.lines.append(text.decode(errors="replace"))

@@ -17,10 +17,13 @@ class Benchmarks(ProcessCase):
         return run(*command, cwd=ROOT, timeout=15 * PATIENCE)
 
     def test_shortSoakLosesNothing(self):
-        result = self.benchmark("soak", "--bundles", "300", "--kills", "4", "--dialect", "v3")
+        result = self.benchmark("soak", "--bundles", "300", "--kills", "4")
         self.assertEqual(result.returncode, 0, result.stdout + result.stderr)
         figures = dict(line.split(": ") for line in result.stdout.splitlines())
-        self.assertEqual([figures[n] for n in ("arrived", "lost", "corrupt")], ["300", "0", "0"])
+        self.assertEqual(
+            [figures[n] for n in ("arrived", "lost", "corrupt", "duplicates")],
+            ["300", "0", "0", "0"],
+        )
 
     def test_soakNoticesLossCorruptionAndDuplicates(self):
         (outbox := self.folder / "out").mkdir()
