@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..cla.address import splitAddress
+from ..cla.service import OUR_PLUGINS
 from ..errors import ConfigurationError
 from ..nodeid import sameNode
 from ..security.claims import Claims
@@ -15,7 +16,6 @@ from ..settings.config import SETTINGS, Config, Entry
 from ..settings.table import TABLE, Place, Settings, User, unknown
 
 _DEFAULT_LISTENER = "127.0.0.1:4556"
-_OUR_LAYERS = ("tcpcl", "mtcp", "stcp")
 _PEER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 
@@ -93,7 +93,7 @@ class Plan:
         with blame(label):
             settings = self.settings.overridden(known, place, User.OPERATOR)
             # A third party's CLA may have keys of its own, and judges them itself.
-            judged = entry.address and settings.cla not in _OUR_LAYERS
+            judged = entry.address and settings.cla not in OUR_PLUGINS
             for key in entry.settings:
                 if key not in known and not judged:
                     raise unknown("setting", key, {*SETTINGS, "address"} - {key})

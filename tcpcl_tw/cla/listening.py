@@ -81,6 +81,10 @@ class NamedListener:
 class _Ports:
     ports: list[IListeningPort]
 
+    @property
+    def connected(self) -> bool:
+        return any(getattr(port, "connected", True) for port in self.ports)
+
     def startListening(self) -> None:
         for port in self.ports:
             port.startListening()

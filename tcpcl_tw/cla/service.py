@@ -16,6 +16,8 @@ from ..common.text import describeAddress, hostOf
 from ..interfaces import ICLA, IBundleAgent, ICLAPeer, ICLAPlugin, ICLASession
 from ..settings.table import Overrides, unknown
 from ..wire.dialect import Dialect
+from ..wire.mtcp import MTCP
+from ..wire.stcp import STCP
 from .address import PROXY_PREFIX, destination, listeningEndpoint
 from .descriptors import ReservingFactory
 from .dialler import Dialler, Memory
@@ -29,6 +31,9 @@ _log = Logger("tcpcl")
 
 def findPlugin(name: str) -> ICLAPlugin:
     """Any installed one, ours or not. Raises `ConfigurationError`."""
+    if name in OUR_PLUGINS:
+        # A search loads every plugin there is, unless it can keep a cache among them.
+        return OUR_PLUGINS[name]
     plugins = {plugin.name: plugin for plugin in getPlugins(ICLAPlugin)}
     if name not in plugins:
         raise unknown("cla", name, plugins)
@@ -43,6 +48,12 @@ class CLAPlugin:
 
     def buildCLA(self, reactor: Any, agent: IBundleAgent, settings: Mapping[str, Any]) -> ICLA:
         return CLA(reactor, Node(reactor, agent, settings, self._framing))
+
+
+OUR_PLUGINS = {
+    plugin.name: plugin
+    for plugin in (CLAPlugin("tcpcl"), CLAPlugin("mtcp", MTCP()), CLAPlugin("stcp", STCP()))
+}
 
 
 @implementer(ICLA)
@@ -105,6 +116,8 @@ class CLA(Service):
             self._dialler(address, settings)
 
     def reload(self) -> None:
+        # The files of a listener that was closed may have gone with it.
+        self._ports = [port for port in self._ports if getattr(port, "connected", True)]
         self._node.reload()
 
     def _dialler(self, address: str, settings: Overrides) -> Dialler:

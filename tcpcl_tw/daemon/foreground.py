@@ -19,6 +19,7 @@ def run(source: PlanSource) -> None:
     """Until SIGTERM or SIGINT. Raises `CLAError` if the daemon cannot start."""
     reactor: Any = twisted.internet.reactor
     raiseDescriptorLimit()
+    tuneCollector()
     daemon = Daemon(reactor, source.plan())
     daemon.prepare()
     globalLogBeginner.beginLoggingTo(
@@ -29,7 +30,6 @@ def run(source: PlanSource) -> None:
         signal.signal(number, lambda *_: reactor.callFromThread(reactor.stop))
     daemon.startService()
     reactor.addSystemEventTrigger("before", "shutdown", daemon.stopService)
-    tuneCollector()
     onHangup(lambda: reactor.callFromThread(daemon.reload, source.reread))
     reactor.run()
     _log.info("stopped")

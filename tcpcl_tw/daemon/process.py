@@ -18,8 +18,8 @@ def raiseDescriptorLimit() -> None:
 def tuneCollector() -> None:
     """Thousands of bundles are in flight at once, and each is freed by counting references.
 
-    With Python's threshold, the cycle collector walks them again and again and finds nothing. What
-    was loaded at the start stays for good, so it need never be walked.
+    With Python's threshold, the cycle collector walks them again and again and finds nothing. The
+    modules that are loaded by now stay for good, so they need never be walked.
     """
     gc.freeze()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)

@@ -1,5 +1,6 @@
 """The daemon: starts, reloads and stops its parts in the right order."""
 
+import gc
 import os
 import signal
 import time
@@ -15,16 +16,13 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from ..agents.choice import buildAgent
-from ..agents.plan import Plan, blame
+from ..agents.plan import Plan, blame, configuredNodeID
 from ..cla.address import PROXY_PREFIX, listeningEndpoint
 from ..cla.descriptors import ReservingFactory, descriptorLimit
 from ..cla.listening import listenOn
 from ..common.clock import monotonicClock
 from ..common.text import describeAddress, printable
 from ..errors import CLAError, ListenFailed
-from ..security.claims import Claims
-from ..security.files import readIdentity
-from ..settings.table import Settings
 from ..spool.layout import Spool
 from . import changes, status
 from .arrivals import Arrivals, checkCommand
@@ -61,7 +59,7 @@ class Daemon(Service):
         self._chosenNodeID = None if named or outside else self._spool.proposeNodeID()
         self._awaitsNodeID = outside and not named
         self._assignments = self._judge(plan)
-        self._configuredNodeID = _configuredNodeID(plan.settings)
+        self._configuredNodeID = configuredNodeID(plan.settings)
         self._expiry = ExpiryWatch(reactor)
         self._expiry.read(plan)
         checkOverlaps(_listeningAddresses(plan), {})
@@ -199,6 +197,8 @@ class Daemon(Service):
         if not self.running:
             return
         self._manager.tell("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        # A CLA rereads the files of removed peers and listeners for as long as those are in memory.
+        gc.collect()
         # A revocation must take effect even if the configuration has a fault.
         self._layers.reloadCertificates(self._assignments.values())
         try:
@@ -218,7 +218,7 @@ class Daemon(Service):
         old, new = self._assignments, self._judge(plan)
         # What has not changed stays with the CLA that it has.
         new |= {label: one for label, one in old.items() if one == new.get(label)}
-        listeners, nodeID = self._listenersOf(plan, new), _configuredNodeID(plan.settings)
+        listeners, nodeID = self._listenersOf(plan, new), configuredNodeID(plan.settings)
         kept = [listener.label for listener in self._wanted() if listener in listeners]
         await checkHost(self._reactor, _listeningAddresses(plan), self._spool.root, kept)
 
@@ -285,14 +285,6 @@ class Daemon(Service):
             "expiries": self._expiry.describe(),
             **doing,
         }
-
-
-def _configuredNodeID(settings: Settings) -> str | None:
-    if settings.nodeID or not settings.cert or settings.tlsMode == "off":
-        return settings.nodeID
-    key = settings.key or settings.cert
-    ours, _, _ = readIdentity(settings.cert, key, settings.keyPassphraseFile)
-    return next(iter(Claims.of(ours).nodeIDs()), None)
 
 
 def _listeningAddresses(plan: Plan) -> dict[str, str]:

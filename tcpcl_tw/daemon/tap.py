@@ -79,7 +79,6 @@ class _UnderTwistd(Daemon):
             raise
         if self._terminal:
             self._terminal.close()
-        tuneCollector()
         onHangup(lambda: self._reactor.callFromThread(self.reload, self._source.reread))
 
     def _logOutput(self) -> Output | None:
@@ -99,6 +98,7 @@ def makeService(options: Options) -> Daemon:
     from twisted.internet import reactor
 
     raiseDescriptorLimit()
+    tuneCollector()
     try:
         return _UnderTwistd(reactor, options)
     except CLAError as error:

@@ -5,7 +5,7 @@ import socket
 from http.client import HTTPConnection
 
 from ..support.octets import END, START, V4
-from ..support.processes import BIN, PATIENCE, TWISTD, Daemon
+from ..support.processes import BIN, PATIENCE, TWISTD, Daemon, certify
 from ..support.sockets import Listener, call
 from .case import BUNDLE, OperatorCase
 
@@ -104,6 +104,16 @@ class Peers(ReloadCase):
         self.assertCarries(line, 1)
         self.assertIn("only claimed", node.status()["sessions"][0]["withheld"])
         self.assertTrue(kept.exists())
+
+    def test_filesOfARemovedPeerAreForgotten(self):
+        tls = certify(self.folder, "own", "ipn:1.0")
+        own = ",".join(f"{name}={path}" for name, path in tls.items())
+        listen = 'listen = ["127.0.0.1:0"'
+        node = self.start(f'{listen}, "127.0.0.2:0,{own}"]\npeer.far = "127.0.0.1:9,{own}"')
+        self.reload(f"{listen}]")
+        (self.folder / "own.crt").unlink()
+        self.assertEqual(self.reload(f"{listen}]"), "no change")
+        self.assertNotIn("reload failed", node.log)
 
 
 class Listeners(ReloadCase):

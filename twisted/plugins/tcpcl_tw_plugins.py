@@ -4,10 +4,8 @@ from typing import Any
 
 from twisted.application.service import ServiceMaker
 
-from tcpcl_tw.cla.service import CLAPlugin
+from tcpcl_tw.cla.service import OUR_PLUGINS
 from tcpcl_tw.daemon.hangup import holdHangups
-from tcpcl_tw.wire.mtcp import MTCP
-from tcpcl_tw.wire.stcp import STCP
 
 
 class _DaemonMaker(ServiceMaker):
@@ -21,6 +19,4 @@ class _DaemonMaker(ServiceMaker):
 daemon = _DaemonMaker(  # type: ignore[no-untyped-call]
     "TCPCL node", "tcpcl_tw.daemon.tap", "Carry DTN bundles between a spool and peers.", "tcpcl"
 )
-tcpcl = CLAPlugin("tcpcl")
-mtcp = CLAPlugin("mtcp", MTCP())
-stcp = CLAPlugin("stcp", STCP())
+tcpcl, mtcp, stcp = (OUR_PLUGINS[name] for name in ("tcpcl", "mtcp", "stcp"))
