@@ -47,12 +47,13 @@ class ExpiryWatch:
                     earlier[files].reload()
                 else:
                     self._loaded[files] = Credentials(files, warn=lambda _: None)
-        if self._looking.running:
-            self._quietUntil.clear()
-            self._warn()
 
     def start(self) -> None:
-        self._looking.start(_LOOK_EVERY)
+        """After each `read`, once the daemon runs. A node without TLS is never woken."""
+        self.stop()
+        self._quietUntil.clear()
+        if self._loaded:
+            self._looking.start(_LOOK_EVERY)
 
     def stop(self) -> None:
         if self._looking.running:

@@ -17,6 +17,7 @@ from twisted.python.failure import Failure
 
 from ..agents.choice import buildAgent
 from ..agents.plan import Plan, blame, configuredNodeID
+from ..agents.spool.agent import SpoolAgent
 from ..cla.address import PROXY_PREFIX, listeningEndpoint
 from ..cla.descriptors import ReservingFactory, descriptorLimit
 from ..cla.listening import listenOn
@@ -91,7 +92,8 @@ class Daemon(Service):
             _log.info("no node-id is set: chose {nodeID}", nodeID=self._chosenNodeID)
         logLimits(self._plan, descriptorLimit())
         self._expiry.start()
-        self._agent.onArrival = self._arrivals.add  # type: ignore[attr-defined]
+        if isinstance(self._agent, SpoolAgent):
+            self._agent.onArrival = self._arrivals.add
         self._arrivals.configure(self._plan.settings)
         self._agent.start()
         self._dial()
@@ -210,6 +212,7 @@ class Daemon(Service):
         except CancelledError:
             return
         self._expiry.read(self._plan)
+        self._expiry.start()
         self._layers.keepOnly(self._assignments.values())
         self._manager.tell("READY=1")
 

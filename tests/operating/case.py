@@ -125,7 +125,8 @@ class OperatorCase(ProcessCase):
         line.say(V4.init(nodeID, **terms))
         fixed = line.read(21)
         self.assertEqual(fixed[:1], b"\x07")
-        line.read(int.from_bytes(fixed[-2:]) + 4)
+        line.read(int.from_bytes(fixed[-2:]))
+        line.read(int.from_bytes(line.read(4)))
         return line
 
     def visit(self, daemon, nodeID=b"ipn:2.0"):
