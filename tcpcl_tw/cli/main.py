@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ..common.text import describeError
-from ..daemon.hangup import holdHangups
+from ..daemon.process import takeOverProcess
 from ..errors import CLAError, ConfigurationError
 from ..settings.flags import Parser
 from . import report
@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _mendStreams()
     words = sys.argv[1:] if arguments is None else arguments
     if words and words[0] == "daemon":
-        holdHangups()
+        takeOverProcess()
     try:
         try:
             options = _parser(words[0] if words else None).parse_args(words)

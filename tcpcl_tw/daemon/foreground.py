@@ -6,10 +6,9 @@ from typing import Any
 import twisted.internet.reactor
 from twisted.logger import Logger, globalLogBeginner
 
-from .hangup import onHangup
 from .log import LogWriter, StandardOutput
 from .options import PlanSource
-from .process import raiseDescriptorLimit, tuneCollector
+from .process import freezeModules, onHangup, raiseDescriptorLimit
 from .service import Daemon
 
 _log = Logger("tcpcl")
@@ -19,7 +18,7 @@ def run(source: PlanSource) -> None:
     """Until SIGTERM or SIGINT. Raises `CLAError` if the daemon cannot start."""
     reactor: Any = twisted.internet.reactor
     raiseDescriptorLimit()
-    tuneCollector()
+    freezeModules()
     daemon = Daemon(reactor, source.plan())
     daemon.prepare()
     globalLogBeginner.beginLoggingTo(

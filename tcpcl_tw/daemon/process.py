@@ -3,10 +3,29 @@
 import gc
 import os
 import resource
+import signal
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 
 _ALLOCATIONS_PER_COLLECTION = 20_000
+"""Thousands of bundles are in flight at once, and each is freed by counting references. With
+Python's own threshold, the cycle collector walks them again and again and finds nothing."""
+_heldSignals: list[int] = []
+
+
+def takeOverProcess() -> None:
+    """Call this before the slow imports: they too pay for collections, and SIGHUP would kill us."""
+    signal.signal(signal.SIGHUP, lambda number, _: _heldSignals.append(number))
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+
+
+def onHangup(react: Callable[[], None]) -> None:
+    """Call it from the handler of SIGHUP from now on, and at once if one came during the start."""
+    signal.signal(signal.SIGHUP, lambda *_: react())
+    if _heldSignals:
+        _heldSignals.clear()
+        react()
 
 
 def raiseDescriptorLimit() -> None:
@@ -15,14 +34,9 @@ def raiseDescriptorLimit() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
-def tuneCollector() -> None:
-    """Thousands of bundles are in flight at once, and each is freed by counting references.
-
-    With Python's threshold, the cycle collector walks them again and again and finds nothing. The
-    modules that are loaded by now stay for good, so they need never be walked.
-    """
+def freezeModules() -> None:
+    """What is loaded by now stays for good, so the cycle collector need never walk it."""
     gc.freeze()
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
 
 
 class ServiceManager:

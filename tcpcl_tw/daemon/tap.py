@@ -14,10 +14,9 @@ from ..common.text import printable
 from ..errors import CLAError
 from ..settings.flags import Parser
 from .check import check
-from .hangup import onHangup
 from .log import LogWriter, MovableLogFile, Output, StandardOutput
 from .options import DESCRIPTION, PlanSource, addFlags, examples
-from .process import raiseDescriptorLimit, tuneCollector
+from .process import freezeModules, onHangup, raiseDescriptorLimit
 from .service import Daemon
 
 _log = Logger("tcpcl")
@@ -98,7 +97,7 @@ def makeService(options: Options) -> Daemon:
     from twisted.internet import reactor
 
     raiseDescriptorLimit()
-    tuneCollector()
+    freezeModules()
     try:
         return _UnderTwistd(reactor, options)
     except CLAError as error:

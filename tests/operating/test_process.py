@@ -12,7 +12,7 @@ import time
 from http.client import HTTPConnection
 
 from ..support.octets import END, START, V4
-from ..support.processes import BIN, PATIENCE, ROOT, TWISTD, until
+from ..support.processes import BIN, PATIENCE, ROOT, TWISTD, run, until
 from ..support.sockets import call
 from .case import BUNDLE, OperatorCase
 
@@ -66,6 +66,16 @@ class Foreground(OperatorCase):
         daemon = self.daemon("spool", twistd=[sys.executable, "-X", "importtime", *DAEMON])
         self.assertIn("tcpcl_tw.daemon.service", daemon.log)
         self.assertNotRegex(daemon.log, r"twisted\.web|prometheus|grpc")
+
+    def test_tunesTheCollectorButThePluginDoesNot(self):
+        report = "import atexit, gc; atexit.register(lambda: print('gc', gc.get_threshold()[0]))"
+        plugin = (
+            "import tcpcl_tw.interfaces as i, twisted.plugin as p; [*p.getPlugins(i.ICLAPlugin)]"
+        )
+        plain, loading = (run(sys.executable, "-c", f"{report}; {code}") for code in ("", plugin))
+        self.assertEqual((loading.stdout, loading.stderr), (plain.stdout, ""))
+        daemon = f"{report}; import tcpcl_tw.cli.main as m; m.main()"
+        self.assertIn("gc 20000", run(sys.executable, "-c", daemon, "daemon", "--check").stdout)
 
     def test_idleOneSleeps(self):
         """It is woken by no timer, with metrics and a peer that has nothing to send."""

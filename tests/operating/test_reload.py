@@ -53,6 +53,7 @@ class Peers(ReloadCase):
             f'{both}peer.changed = "{changed.address}"\npeer.removed = "{removed.address}"'
         )
         lines = [self.greet(listener.accept()) for listener in (kept, changed, removed)]
+        node.logs("(?s)(session established.*){3}")
         lines[2].say(V4.segment(0, b"abc", START))
         lines[2].expect(V4.ack(0, 3, START))
 

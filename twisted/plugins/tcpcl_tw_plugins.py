@@ -5,14 +5,14 @@ from typing import Any
 from twisted.application.service import ServiceMaker
 
 from tcpcl_tw.cla.service import OUR_PLUGINS
-from tcpcl_tw.daemon.hangup import holdHangups
+from tcpcl_tw.daemon.process import takeOverProcess
 
 
 class _DaemonMaker(ServiceMaker):
     @property
     def options(self) -> Any:
         """twistd asks for these once it knows that it is to run us, and before it loads us."""
-        holdHangups()
+        takeOverProcess()
         return super().options
 
 
