@@ -1,8 +1,7 @@
 """Dials an address, falling back through the dialects and remembering what worked."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 from twisted.internet import error
 from twisted.internet.defer import CancelledError, maybeDeferred
@@ -10,27 +9,15 @@ from twisted.internet.protocol import Factory
 from twisted.python.failure import Failure
 
 from ..common.text import describeError
-from ..errors import ConnectFailed, NoAnswer, SessionAborted, SessionEnded, VersionMismatch
+from ..errors import ConnectFailed, SessionAborted, SessionEnded, VersionMismatch
 from ..session.session import Session
 from ..session.states import ResumptionState
-from ..wire.dialect import Dialect
 from .address import Destination
+from .fallback import Approach, Memory, Round
 from .profile import Profile
 from .protocol import TCPCLProtocol
 
-_CLOSES_BEFORE_BLAMING_THE_OFFER = 3
-"""A close before the peer's SESS_INIT may be no more than a cut link."""
 _SOON = 5.0
-
-
-@dataclass(frozen=True)
-class Approach:
-    dialect: Dialect
-    offersResumption: bool = True
-
-
-Memory = dict[str, tuple[Approach, float]]
-"""For each address that made us fall back: how to begin, and until when."""
 
 
 class Dialler:
@@ -46,40 +33,28 @@ class Dialler:
 
     async def dial(self) -> Session:
         """Raises `SessionEnded`."""
-        untried, stops = list(self._profile.dialects), self._profile.admission.stops
-        remembered, until = self._memory.get(self._address, (None, 0.0))
-        if remembered is None or self._now() >= until or remembered.dialect not in untried:
-            remembered = Approach(untried[0])
-        untried.remove(remembered.dialect)
-        approach, closes = remembered, 0
+        dialects, stops = self._profile.dialects, self._profile.admission.stops
+        first = self._memory.recall(self._address, dialects)
+        tries = Round(dialects, first)
         while True:
-            session = self._newSession(approach)
+            session = self._newSession(tries.approach)
             try:
                 await self._attempt(session)
                 break
             except SessionEnded as ending:
-                if self._profile.admission.stops != stops:
+                stopped = self._profile.admission.stops != stops
+                if stopped or not tries.advance(ending, session.resumptionAtClose):
                     raise
-                if isinstance(ending, VersionMismatch | NoAnswer):
-                    if isinstance(ending, VersionMismatch) and ending.version is not None:
-                        untried = _promising(untried, ending.version)
-                    if not untried:
-                        raise
-                    approach = Approach(untried.pop(0))
-                elif session.resumptionAtClose is ResumptionState.DECLINED:
-                    approach = Approach(approach.dialect, False)
-                elif session.resumptionAtClose is ResumptionState.OFFERED:
-                    closes += 1
-                    approach = Approach(approach.dialect, closes < _CLOSES_BEFORE_BLAMING_THE_OFFER)
-                else:
-                    raise
-        if approach is not remembered:
+        approach = replace(tries.approach, hasResumed=session.resumes)
+        if approach != first:
             self._remember(approach)
-        session.whenEnded().addCallback(self._noteLateObjection, session, approach, self._now())
+        session.whenEnded().addCallback(self._noteEnding, session, approach, self._now())
         return session
 
     def _newSession(self, approach: Approach) -> Session:
-        session = Session(self.context, [approach.dialect], True, approach.offersResumption)
+        session = Session(
+            self.context, [approach.dialect], True, approach.offersResumption, approach.probeEnding
+        )
         self._profile.admission.track(session)
         self.sessions.append(session)
         session.whenEnded().addCallback(lambda _: self.sessions.remove(session))
@@ -110,15 +85,9 @@ class Dialler:
         session.whenEnded().addCallback(lambda _: connecting.cancel())
 
     def _remember(self, approach: Approach) -> None:
-        now = self._now()
-        for address in [a for a, (_, until) in self._memory.items() if until <= now]:
-            del self._memory[address]
-        if approach == Approach(self._profile.dialects[0]):
-            self._memory.pop(self._address, None)
-        else:
-            self._memory[self._address] = approach, now + self.context.settings.dialectMemory
+        self._memory.remember(self._address, approach, self.context.settings.dialectMemory)
 
-    def _noteLateObjection(
+    def _noteEnding(
         self, ending: SessionEnded, session: Session, approach: Approach, began: float
     ) -> None:
         """A peer that speaks before it reads may object only after we are set up."""
@@ -129,12 +98,8 @@ class Dialler:
             self._remember(Approach(dialects[following]))
         elif declined and not session.progressed and self._now() - began < _SOON:
             self._remember(Approach(approach.dialect, False))
-
-
-def _promising(dialects: Sequence[Dialect], version: int) -> list[Dialect]:
-    """The version that the peer spoke first, then the older ones that it may also speak."""
-    fitting = [dialect for dialect in dialects if (dialect.version or 0) <= version]
-    return sorted(fitting, key=lambda dialect: dialect.version != version)
+        elif session.resumes:
+            self._remember(approach)
 
 
 def _describe(failure: Failure) -> str:

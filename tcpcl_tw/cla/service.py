@@ -20,8 +20,9 @@ from ..wire.mtcp import MTCP
 from ..wire.stcp import STCP
 from .address import PROXY_PREFIX, destination, listeningEndpoint
 from .descriptors import ReservingFactory
-from .dialler import Dialler, Memory
+from .dialler import Dialler
 from .factory import ListeningFactory
+from .fallback import Memory
 from .listening import boundAddresses, listenOn
 from .peer import Peer
 from .profile import Node, Profile
@@ -64,7 +65,7 @@ class CLA(Service):
         self._ports: list[IListeningPort] = []
         self._opening: set[Deferred[IListeningPort]] = set()
         self._peers: list[Peer] = []
-        self._memory: Memory = {}
+        self._memory = Memory(monotonicClock(reactor))
 
     @property
     def sessions(self) -> Sequence[ICLASession]:

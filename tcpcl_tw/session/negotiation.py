@@ -62,7 +62,7 @@ def shortcoming(dialect: Dialect, settings: Settings) -> str | None:
 
 def makeOffer(settings: Settings, active: bool, address: tuple[str, int] | None) -> Offer:
     return Offer(
-        nodeID=settings.nodeID and validForm(settings.nodeID),
+        nodeID=settings.nodeID and validForm(settings.nodeID, addSlash=False),
         keepalive=settings.keepalive,
         segmentMRU=settings.segmentMRU,
         transferMRU=settings.transferMRU,

@@ -85,11 +85,10 @@ class Opening:
     def heardSomething(self) -> None:
         """A long path gets the time that the rest of the handshake needs."""
         if self._askedAt is not None:
-            took, known = self._now() - self._askedAt, self._agreement.roundTrip
-            if known is None and (self._agreement.active or self.state is State.TLS_HANDSHAKE):
+            agreed, took = self._agreement, self._now() - self._askedAt
+            if agreed.roundTrip is None and (agreed.active or self.state is State.TLS_HANDSHAKE):
                 self.deadline += _ROUND_TRIPS_AFTER_THE_FIRST * took
-            self._askedAt = None
-            self._agreement.roundTrip = took if known is None else min(known, took)
+            self._askedAt, agreed.roundTrip = None, took
 
     def secured(self) -> None:
         agreed = self._agreement
@@ -231,6 +230,9 @@ class Opening:
             raise self._turnAway
         if not self._secure or mode == "implicit":
             agreed.peer = replace(agreed.peer, offersTLS=offer.canTLS)
+        if not agreed.active and not self._headerSent:
+            # Behind a relay, the connection is there half a round trip before the header.
+            self.deadline += self._now() - self._began
         startsTLS = self._offersTLS and offer.canTLS and agreed.dialect.canStartTLS
         if mode == "required" and not startsTLS and not self._secure:
             raise AuthenticationFailed("the peer does not offer TLS, and tls=required")

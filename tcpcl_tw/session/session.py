@@ -61,8 +61,15 @@ class Session:
     _liveness: Liveness
 
     def __init__(
-        self, context: Context, dialects: Sequence[Dialect], active: bool, resume: bool = True
+        self,
+        context: Context,
+        dialects: Sequence[Dialect],
+        active: bool,
+        resume: bool = True,
+        probeEnding: SessionEnded | None = None,
     ) -> None:
+        """With `probeEnding`, it ends for that cause where it would have been established."""
+        self._probeEnding = probeEnding
         settings, best = context.settings, dialects[0]
         self._context, self._dialects = context, dialects
         self.active, self.label = active, context.label
@@ -348,6 +355,8 @@ class Session:
     # Changes of state
 
     def _establish(self, first: wire.Message | None) -> None:
+        if self._probeEnding:
+            raise self._probeEnding
         context, agreed = self._context, self._agreed
         if agreed.roundTrip is None:
             agreed.roundTrip = self._link.roundTrip()

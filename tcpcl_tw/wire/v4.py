@@ -5,6 +5,7 @@ from struct import Struct
 from typing import ClassVar
 
 from ..errors import NegotiationFailed
+from ..nodeid import validForm
 from ..values import ExtensionItem, RefusalReason, TerminationReason
 from .dialect import AfterSessionTerm, Dialect, OpeningStyle
 from .fields import INCOMPLETE, MAGIC, Codes, Limits, UnknownMessage, decodeNodeID, take
@@ -120,7 +121,7 @@ class V4(Version4):
         return Header(Offer(canTLS=bool(data[at + 5] & CAN_TLS))), at + 6
 
     def encodeInit(self, offer: Offer) -> bytes:
-        nodeID = (offer.nodeID or "").encode()
+        nodeID = validForm(offer.nodeID).encode() if offer.nodeID else b""
         items = _encodeItems(offer.items)
         fixed = _INIT.pack(
             SESS_INIT, offer.keepalive, offer.segmentMRU, offer.transferMRU, len(nodeID)

@@ -1,0 +1,87 @@
+"""Chooses what to try next on a peer that will not have our best, and remembers what worked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from twisted.internet.interfaces import IReactorTime
+
+from ..errors import NoAnswer, SessionAborted, SessionEnded, VersionMismatch
+from ..session.states import ResumptionState
+from ..wire.dialect import Dialect
+
+_CLOSES_BEFORE_BLAMING_THE_OFFER = 3
+"""A close before the peer's SESS_INIT may be no more than a cut link."""
+
+
+@dataclass(frozen=True)
+class Approach:
+    dialect: Dialect
+    offersResumption: bool = True
+    probeEnding: SessionEnded | None = None
+    hasResumed: bool = False
+    """The peer is one of ours, so a close or silence is the link's doing."""
+
+
+class Memory:
+    """For each address that does not take the defaults: how to begin, and until when."""
+
+    def __init__(self, clock: IReactorTime) -> None:
+        self._now = clock.seconds
+        self._entries: dict[str, tuple[Approach, float]] = {}
+
+    def recall(self, address: str, dialects: Sequence[Dialect]) -> Approach:
+        approach, until = self._entries.get(address, (None, 0.0))
+        if approach and self._now() < until and approach.dialect in dialects:
+            return approach
+        return Approach(dialects[0])
+
+    def remember(self, address: str, approach: Approach, seconds: float) -> None:
+        now = self._now()
+        self._entries = {key: entry for key, entry in self._entries.items() if entry[1] > now}
+        self._entries[address] = approach, now + seconds
+
+
+class Round:
+    """One pass through the approaches."""
+
+    def __init__(self, dialects: Sequence[Dialect], first: Approach) -> None:
+        self.approach = self._first = first
+        self._dialects = dialects
+        self._untried = [dialect for dialect in dialects if dialect is not first.dialect]
+        self._closesOnOffer = 0
+        self._probed = False
+
+    def advance(self, ending: SessionEnded, atClose: ResumptionState | None) -> bool:
+        """False if nothing is left to try. `atClose` is None unless the peer just closed."""
+        approach = self.approach
+        if ending is approach.probeEnding:
+            self._untried = [d for d in self._dialects if d is not self._first.dialect]
+            self.approach, self._probed = self._first, True
+        elif atClose is ResumptionState.DECLINED:
+            self.approach = Approach(approach.dialect, False)
+        elif approach.hasResumed and not isinstance(ending, VersionMismatch):
+            return False
+        elif isinstance(ending, VersionMismatch | NoAnswer):
+            return self._nextDialect(ending, atClose)
+        elif atClose is ResumptionState.OFFERED:
+            self._closesOnOffer += 1
+            again = self._closesOnOffer < _CLOSES_BEFORE_BLAMING_THE_OFFER
+            self.approach = replace(approach, offersResumption=again)
+        else:
+            return False
+        return True
+
+    def _nextDialect(self, ending: SessionEnded, atClose: ResumptionState | None) -> bool:
+        probeEnding = self.approach.probeEnding
+        if isinstance(ending, VersionMismatch) and (version := ending.version) is not None:
+            # The version that the peer spoke, then the older ones that it may also speak.
+            fitting = [d for d in self._untried if (d.version or 0) <= version]
+            self._untried = sorted(fitting, key=lambda dialect: dialect.version != version)
+        elif atClose is ResumptionState.POSSIBLE and self.approach.dialect.canResume:
+            # Behind a relay, a node that is down closes too. Falling back would cost resumption.
+            why = f"the peer is up, so {self._first.dialect.name} gets another try"
+            probeEnding = None if self._probed else SessionAborted(why)
+        if self._untried:
+            self.approach = Approach(self._untried.pop(0), probeEnding=probeEnding)
+            return True
+        return False
