@@ -84,6 +84,10 @@ class Opening:
 
     def heardSomething(self) -> None:
         """A long path gets the time that the rest of the handshake needs."""
+        first = self.state is State.AWAITING_PEER and self._reader.betweenMessages
+        if first and not (self._agreement.active or self._secure or self._turnAway):
+            # Behind a relay, the connection is there half a round trip before the header.
+            self.deadline = self._now() + self._settings.handshakeTimeout
         if self._askedAt is not None:
             agreed, took = self._agreement, self._now() - self._askedAt
             if agreed.roundTrip is None and (agreed.active or self.state is State.TLS_HANDSHAKE):
@@ -230,9 +234,6 @@ class Opening:
             raise self._turnAway
         if not self._secure or mode == "implicit":
             agreed.peer = replace(agreed.peer, offersTLS=offer.canTLS)
-        if not agreed.active and not self._headerSent:
-            # Behind a relay, the connection is there half a round trip before the header.
-            self.deadline += self._now() - self._began
         startsTLS = self._offersTLS and offer.canTLS and agreed.dialect.canStartTLS
         if mode == "required" and not startsTLS and not self._secure:
             raise AuthenticationFailed("the peer does not offer TLS, and tls=required")

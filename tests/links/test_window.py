@@ -67,7 +67,7 @@ addRows(
         "filesToTheMoon": (1_000_000, 2.6, [270_000]),
         "filesToTheMoonInV3": (1_000_000, 2.6, [270_000], 0, "v3"),
         "smallBundlesToTheMoon": (100_000, 2.6, [1000]),
-        "fifteenSeconds": (1_000_000, 15, MIX),
+        "fifteenSeconds": (150_000, 15, MIX),
         "fifteenSecondsAt9600": (1200, 15, [700, 9000]),
         "acksInBurstsOnAShortPath": (500_000, 0.1, MIX, 3),
         "acksInBurstsFromTheMoon": (250_000, 2.6, [270_000], 5),
@@ -115,7 +115,7 @@ class SlowPath(PathCase):
 class AcksOnlyWholeBundles(LinkCase):
     """As DTNME does: all the acks of a bundle come once it is whole."""
 
-    def secondsFor(self, size, meanwhile=lambda peer, number: None):
+    def secondsFor(self, size, meanwhile=lambda peer, number: None, rest=b""):
         session, peer = self.v4(keepalive=0)
         sending, segments = session.send(bytes(size)), []
         for number in range(1000):
@@ -125,7 +125,7 @@ class AcksOnlyWholeBundles(LinkCase):
                 break
             self.network.wait(0.01)
             meanwhile(peer, number)
-        peer.say(V4.ack(0, size))
+        peer.say(rest, V4.ack(0, size))
         self.assertConfirmed(sending)
         return self.network.seconds()
 
@@ -146,4 +146,4 @@ class AcksOnlyWholeBundles(LinkCase):
             segment = V4.segment(number, bytes(50_000))
             peer.transport.write(bytes(100 * bool(number)) + segment[:-100])
 
-        self.assertLess(self.secondsFor(100_000, send), 0.3)
+        self.assertLess(self.secondsFor(100_000, send, bytes(100)), 0.3)
