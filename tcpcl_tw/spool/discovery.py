@@ -4,7 +4,6 @@ import fnmatch
 import os
 import re
 import stat
-import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from ..common.text import describeError
 from .backlog import Backlog, Entry
 from .disk import Disk, Timer
 from .files import UNWRITTEN, WAITING, QueuedFile, Source
+from .names import stampIn
 from .queue import FileQueue
 from .wallclock import WallClock
 from .watch import Change, Changes, Watcher
@@ -107,10 +107,6 @@ class Discovery:
             for file in [one for one in self._queue.files.values() if one.state in WAITING]:
                 self._queue.drop(file)
             self._changed(None)
-
-    def orderOfNow(self) -> int:
-        self.wall.look()
-        return self.wall.order(time.time_ns(), 0)
 
     def admitOwn(self, file: QueuedFile) -> None:
         """Queue a file that we have just stored, or leave it to a later scan."""
@@ -208,6 +204,9 @@ class Discovery:
         entries = await self._disk.run(sorted, self._describe(changes, found))
         now = self._disk.clock.seconds()
         for entry in entries:
+            # A scan may have found it meanwhile, without knowing how it came.
+            if (twin := self._queue.files.get(entry.name)) and twin.state in WAITING:
+                self._queue.drop(twin)
             if not self._hasRoom(not entry.ordinary, behindOthers=True):
                 self._leaveOut(entry.size)
             elif entry.name not in self._changes:
@@ -230,8 +229,10 @@ class Discovery:
             with suppress(FileNotFoundError):
                 status = os.lstat(f"{folder}/{name}")
                 if stat.S_ISREG(status.st_mode):
-                    changed = status.st_ctime_ns
-                    order = wall.order(status.st_mtime_ns, changed)
+                    changed, stamp = status.st_ctime_ns, stampIn(name)
+                    order = (
+                        wall.order(status.st_mtime_ns, changed) if stamp is None else stamp * 1000
+                    )
                     yield Entry(not rules.isUrgent(name), order, name, status.st_size, changed)
                 elif len(found.nonFiles) < _NON_FILES_REPORTED:
                     found.nonFiles.add(name)

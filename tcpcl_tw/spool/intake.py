@@ -3,12 +3,16 @@
 from collections import OrderedDict
 from collections.abc import Callable
 
+from twisted.logger import Logger
+
 from .arrivals import Arrivals
 from .disk import Disk
 from .layout import Spool
 from .outbox import Outbox
 from .quota import Quota
 from .watch import Watcher
+
+_log = Logger("tcpcl")
 
 
 class Intake:
@@ -43,4 +47,5 @@ class Intake:
             self._untold[stamp] = name
         while self._untold and next(iter(self._untold.values())) is not None:
             if (first := self._untold.popitem(last=False)[1]) and self.onStored:
-                self.onStored(first)
+                with _log.failuresHandled("telling of an arrival failed"):
+                    self.onStored(first)

@@ -1,6 +1,5 @@
 """Who a bundle came from, and the name that it is stored under."""
 
-import calendar
 import hashlib
 import os
 import re
@@ -9,6 +8,8 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
 from pathlib import Path
 from urllib.parse import quote
 
@@ -21,7 +22,8 @@ IDENTITY = 12
 _LONGEST_NODE_ID = 100
 _SECOND = "%Y%m%dT%H%M%S"
 _ARRIVAL = re.compile(r"(\d{8}T\d{6})\.(\d{6})Z-[0-9a-f]{4}-[^+]+(?:\+([0-9a-f]{32}))?\.bundle")
-_LAST_STAMP = 10**6 * calendar.timegm((9999, 1, 1, 0, 0, 0))
+_LAST_STAMP = 250 * 10**15
+"""Near the year 9999, beyond which a stamp makes no name and can only be damage."""
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,20 @@ def tokenIn(name: str) -> bytes | None:
     return bytes.fromhex(parts[3]) if parts else None
 
 
+def stampIn(name: str) -> int | None:
+    """The microsecond of arrival, if the name is one of ours."""
+    if parts := _ARRIVAL.fullmatch(name):
+        with suppress(ValueError):
+            return _parseSecond(parts[1]) * 10**6 + int(parts[2])
+    return None
+
+
+@lru_cache(maxsize=1024)
+def _parseSecond(text: str) -> int:
+    return int(datetime.fromisoformat(f"{text}Z").timestamp())
+
+
 def _newestIn(folder: Path) -> int:
     with suppress(OSError, ValueError), os.scandir(folder) as entries:
-        matches = filter(None, (_ARRIVAL.fullmatch(entry.name) for entry in entries))
-        second, fraction = max(parts.group(1, 2) for parts in matches)
-        return calendar.timegm(time.strptime(second, _SECOND)) * 10**6 + int(fraction)
+        return stampIn(max(filter(_ARRIVAL.fullmatch, (entry.name for entry in entries)))) or 0
     return 0

@@ -99,10 +99,10 @@ class Outbox:
         """Whether so many delivered files are still here that a kill would send many again."""
         return len(self._removals.waiting) > _MOST_AWAITING_REMOVAL
 
-    def expect(self, name: str, size: int, age: float, taken: bool) -> QueuedFile:
-        """We are about to store a bundle that arrived so long ago; `stored` must follow."""
-        order = self._discovery.orderOfNow() - int(age * 1e9)
-        file = QueuedFile(name, size, order, self._discovery.rules.isUrgent(name), Source.OURSELVES)
+    def expect(self, name: str, size: int, stamp: int, taken: bool) -> QueuedFile:
+        """We are about to store a bundle with that stamp in its name; `stored` must follow."""
+        urgent = self._discovery.rules.isUrgent(name)
+        file = QueuedFile(name, size, stamp * 1000, urgent, Source.OURSELVES)
         file.state = State.STORING_TAKEN if taken else State.STORING
         self._queue.files[name] = file
         self.storing += 1
@@ -145,7 +145,7 @@ class Outbox:
         )
         wall.look()
         loader = Loader(self._folder, self.where, settle, now, keyed, wall.wasSetBack)
-        outcomes = await self._disk.run(list, map(loader.load, chosen))
+        outcomes = await self._disk.run(lambda: [loader.load(file) for file in chosen])
         loaded: Loaded = []
         for file, outcome in zip(chosen, outcomes, strict=True):
             if isinstance(outcome, Exception):

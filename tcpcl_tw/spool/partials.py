@@ -22,6 +22,8 @@ MOST_UNPROVEN = 4096
 """Anybody can make up Node IDs, so senders without a proven one share this many."""
 _LEFT_AFTER_A_START = 3600
 """Only the wall clock tells a file's age then, and it may have been set since."""
+_ABANDONED_AFTER = 90
+"""Longer than any wait between two tries of a file."""
 _SHOWN = 100
 _NAME = re.compile(r"(\d+)\+([0-9a-f]{24})\+([0-9a-f]{32})\+(\d+)\+([^+]*)\+([^+]+)")
 """Serial, sender's identity, key, length, outbox (none for the inbox) and sender's label."""
@@ -37,6 +39,7 @@ class Partial:
     outbox: str
     """The one that it is forwarded to, or "" for the inbox."""
     keptSince: float = 0
+    inTheWaySince: float | None = None
 
 
 class Partials:
@@ -106,7 +109,7 @@ class Partials:
         if twin := self.take(sender, partial.key):
             self.discard(twin)
         if len(kept := self._kept.get(sender.identity, {})) >= MOST_PER_SENDER:
-            self._remove(next(iter(kept.values())))
+            self._drop(next(iter(kept.values())), "its sender has too many")
         crowded = not sender.proven and self._unproven >= MOST_UNPROVEN
         if crowded or not self.maxAge or not 0 < partial.file.written <= partial.length:
             self.discard(partial)
@@ -114,9 +117,20 @@ class Partials:
         self._kept.setdefault(sender.identity, {})[partial.key] = partial
         self.octets[partial.outbox] += partial.file.written
         self._unproven += not sender.proven
-        partial.keptSince = self._disk.clock.seconds() - age
+        partial.keptSince, partial.inTheWaySince = self._disk.clock.seconds() - age, None
         self._expiry.by(partial.keptSince + self.maxAge)
         return True
+
+    def noteWantOfRoom(self, sender: SenderID, outbox: str) -> None:
+        """What a sender has abandoned, as when its file changed, must not keep its others out."""
+        now = self._disk.clock.seconds()
+        for partial in list(self._kept.get(sender.identity, {}).values()):
+            if partial.outbox != outbox:
+                continue
+            if partial.inTheWaySince is None:
+                partial.inTheWaySince = now
+            elif now - partial.inTheWaySince > _ABANDONED_AFTER:
+                self._drop(partial, "its sender needs the room for other bundles")
 
     def discard(self, partial: Partial) -> None:
         self._disk.run(partial.file.discard)
@@ -136,21 +150,21 @@ class Partials:
     def _all(self) -> list[Partial]:
         return [partial for kept in self._kept.values() for partial in kept.values()]
 
-    def _remove(self, partial: Partial) -> None:
+    def _drop(self, partial: Partial, why: str) -> None:
         self.take(partial.sender, partial.key)
         self.discard(partial)
+        _log.info(
+            "dropped the first {done} of {length} octets of a broken transfer ({sender}): {why}",
+            done=partial.file.written,
+            length=partial.length,
+            sender=printable(partial.sender.label),
+            why=why,
+        )
 
     def _expire(self) -> None:
         now = self._disk.clock.seconds()
         for partial in self._all():
             if (due := partial.keptSince + self.maxAge) > now:
                 self._expiry.by(due)
-                continue
-            _log.info(
-                "dropped the {done} of {length} octets that were kept of a broken transfer "
-                "({sender}), after partial-max-age",
-                done=partial.file.written,
-                length=partial.length,
-                sender=printable(partial.sender.label),
-            )
-            self._remove(partial)
+            else:
+                self._drop(partial, "it is older than partial-max-age")

@@ -1,6 +1,7 @@
 """The order in which the files of an outbox go."""
 
 import heapq
+from collections import deque
 from collections.abc import Callable
 
 from .disk import Disk, Timer
@@ -21,7 +22,7 @@ class FileQueue:
         self._onReady = onReady
         self._ready: list[tuple[bool, int, str, QueuedFile]] = []
         self._putOff: list[tuple[float, QueuedFile]] = []
-        self._givingWay: list[tuple[int, QueuedFile]] = []
+        self._givingWay: deque[tuple[int, QueuedFile]] = deque()
         self._taken = self._dropped = 0
         self._timer = Timer(disk, self._release)
 
@@ -37,23 +38,21 @@ class FileQueue:
     def giveWay(self, file: QueuedFile) -> None:
         """Let others go first, but only so many, or a backlog would starve it."""
         file.state = State.READY
-        heapq.heappush(self._givingWay, (self._taken + _LET_PAST, file))
+        self._givingWay.append((self._taken + _LET_PAST, file))
 
     def first(self) -> QueuedFile | None:
         ready, givingWay = self._ready, self._givingWay
-        while True:
-            if givingWay and (not ready or givingWay[0][0] <= self._taken):
-                if (file := heapq.heappop(givingWay)[1]).state is not State.GONE:
-                    self.makeReady(file)
-            elif not ready:
-                return None
-            elif ready[0][3].state is State.GONE:
-                heapq.heappop(ready)
-            else:
-                return ready[0][3]
+        while givingWay and (givingWay[0][0] <= self._taken or givingWay[0][1].state is State.GONE):
+            if (file := givingWay.popleft()[1]).state is not State.GONE:
+                self.makeReady(file)
+        while ready and ready[0][3].state is State.GONE:
+            heapq.heappop(ready)
+        return ready[0][3] if ready else givingWay[0][1] if givingWay else None
 
     def takeFirst(self) -> None:
-        heapq.heappop(self._ready)[3].state = State.TAKEN
+        """The one that `first` has just given."""
+        file = heapq.heappop(self._ready)[3] if self._ready else self._givingWay.popleft()[1]
+        file.state = State.TAKEN
         self._taken += 1
 
     def drop(self, file: QueuedFile) -> None:

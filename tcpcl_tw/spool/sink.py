@@ -184,8 +184,7 @@ class SpoolSink:
         intake, size = self.intake, self.reception.received
         self._stored = stored = Deferred[None]()
         if intake.outbox:
-            age = intake.disk.clock.seconds() - self.arrivedAt
-            self.queued = intake.outbox.expect(self.name, size, age, taken)
+            self.queued = intake.outbox.expect(self.name, size, self._stamp, taken)
         if self._inMemory and self._hasRoom(size):
             # A coroutine would double the cost of a small bundle.
             self._commit(self._committedAtOnce)
@@ -415,5 +414,7 @@ class SpoolSink:
     def _reserve(self, size: int) -> None:
         if not self._hasRoom(size):
             limit = self.intake.quota.limit
+            if self.key and size <= limit:
+                self.intake.arrivals.partials.noteWantOfRoom(self._origin.sender, self.intake.peer)
             why = f"{size} octets would put {self.intake.where} over spool-quota ({limit})"
             raise Refusal(RefusalReason.NO_RESOURCES, why)

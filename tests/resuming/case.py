@@ -1,10 +1,30 @@
 """A caller and a listener that send to each other."""
 
+import os
+import shutil
+
+from twisted.trial.unittest import SkipTest
+
 from benchmarks.relay import Relay
 
-from ..support.processes import ProcessCase
+from ..support.processes import ROOT, TWISTD, ProcessCase, run
 
 MiB = 2**20
+RELEASE = "461981a"
+
+
+def release(folder):
+    """The arguments with which a process runs release 1.0.0, taken from the history."""
+    archive, code = folder / "release.tar", folder / "release"
+    export = "git", "archive", "--output", archive, RELEASE, "tcpcl_tw", "twisted"
+    if not shutil.which("git") or run(*export, cwd=ROOT).returncode:
+        raise SkipTest(f"release 1.0.0 is absent: no commit {RELEASE} in this checkout")
+    code.mkdir()
+    run("tar", "-xf", archive, "-C", code, check=True)
+    how = {"env": {**os.environ, "PYTHONPATH": str(code)}}
+    flags = run(*TWISTD, "--help", cwd=folder, **how).stdout
+    assert ("--spool" in flags, "--resume" in flags) == (True, False), flags
+    return how
 
 
 class PairCase(ProcessCase):

@@ -1,30 +1,16 @@
 """Release 1.0.0, taken from the history, as a peer. It knows nothing of resumption."""
 
 import os
-import shutil
-
-from twisted.trial.unittest import SkipTest
 
 from benchmarks.relay import Fault
 
-from ..support.processes import ROOT, TWISTD, run
-from .case import MiB, PairCase
-
-RELEASE = "461981a"
+from .case import MiB, PairCase, release
 
 
 class Release(PairCase):
     def setUp(self):
         super().setUp()
-        archive, code = self.folder / "release.tar", self.folder / "release"
-        export = "git", "archive", "--output", archive, RELEASE, "tcpcl_tw", "twisted"
-        if not shutil.which("git") or run(*export, cwd=ROOT).returncode:
-            raise SkipTest(f"release 1.0.0 is absent: no commit {RELEASE} in this checkout")
-        code.mkdir()
-        run("tar", "-xf", archive, "-C", code, check=True)
-        self.old = {"env": {**os.environ, "PYTHONPATH": str(code)}}
-        flags = run(*TWISTD, "--help", cwd=self.folder, **self.old).stdout
-        self.assertEqual(("--spool" in flags, "--resume" in flags), (True, False))
+        self.old = release(self.folder)
 
     def exchange(self, callerHow, listenerHow):
         """The first connection is cut in the large bundle, which then starts again."""

@@ -1,5 +1,7 @@
 """What a scripted peer does on a `Line`, be that a real socket or a simulated one."""
 
+import hashlib
+
 from ..support.octets import END, START, V3, V4, WHOLE, uint
 
 
@@ -27,6 +29,35 @@ def greet(line, nodeID=b"ipn:2.0", **terms):
     line.read(number(line, 2))
     line.read(number(line, 4))
     return line
+
+
+def greetResuming(line, nodeID=b"ipn:2.0"):
+    """The same with resumption. `line.kept` is what the daemon has kept for us, by key."""
+    offer, nothingKept = V4.item(0xD7A0, b"resume/1"), V4.item(0xD7A2, b"")
+    greet(line, nodeID, items=offer)
+    line.say(V4.segment(0, b"", items=nothingKept))
+    line.expect(b"\x01\x03", uint(0, 8))
+    listed = line.read(number(line, 4))[5:]
+    line.expect(uint(0, 8), V4.ack(0, 0))
+    line.say(V4.ack(0, 0))
+    entries = [listed[n : n + 24] for n in range(0, len(listed), 24)]
+    line.kept = {entry[:16]: int.from_bytes(entry[16:]) for entry in entries}
+    return line
+
+
+def keyed(transfer, key, bundle, start=0, end=None):
+    """One segment with that part of a bundle. The transfer stays open if there is an `end`."""
+    digest = hashlib.sha256(bundle).digest() if start else b""
+    item = V4.item(0xD7A1, key + uint(len(bundle), 8) + uint(start, 8) + digest)
+    return V4.segment(transfer, bundle[start:end], START if end else WHOLE, item)
+
+
+def readKey(line):
+    """The next transfer's ID, key and octets, if it has one segment."""
+    line.expect(b"\x01\x03")
+    transfer, item = number(line, 8), line.read(number(line, 4))
+    assert item[1:3] == b"\xd7\xa1", item
+    return transfer, item[5:21], line.read(number(line, 8))
 
 
 def greetV3(line, flags):

@@ -97,6 +97,10 @@ class SpoolCase(SimulatedCase):
                 socket.cut()
             self.finishStopping(self.service.stopService())
 
+    def restart(self, *flags, **how):
+        self.stop()
+        self.daemon(*flags, **how)
+
     def finishStopping(self, stopping):
         done = []
         stopping.addBoth(done.append)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import time
 from itertools import pairwise
@@ -9,7 +10,7 @@ from itertools import pairwise
 from ..support.octets import V4
 from ..support.processes import PATIENCE
 from ..support.sockets import Listener, call
-from .peers import accept, deliver, greet
+from .peers import accept, deliver, greet, greetResuming, keyed
 from .rig import contents, names
 from .tracing import TracedCase
 
@@ -29,6 +30,10 @@ def parse(trace):
             began, start = unfinished.pop(thread, (n, ""))
             calls.append((start + text, began, n))
     return calls
+
+
+def unhex(text):
+    return re.sub(r"\\x(..)", lambda digits: chr(int(digits[1], 16)), text)
 
 
 class Order(TracedCase):
@@ -58,6 +63,30 @@ class Order(TracedCase):
             self.assertEqual(len(steps), 5)
             for (_, ended), (began, _) in pairwise(steps):
                 self.assertLess(ended, began, steps)
+
+    def test_soIsEachOfAFloodThoughTheyShareTheirSyncs(self):
+        watched = f"--trace=fsync,syncfs,pwritev,pwritev2,sendto,{RENAMES}"
+        daemon = self.traced("node", ["-y", "-xx", "-s", "4096", watched])
+        line = greet(call(self, daemon.ports[0]))
+        line.say(*(V4.segment(n, SMALL) for n in range(60)))
+        line.expect(*(V4.ack(n, len(SMALL)) for n in range(60)))
+        line.say(V4.term())
+        line.expect(V4.term(reply=True))
+        calls = [(unhex(text), *lines) for text, *lines in parse(self.trace.read_text())]
+        for n in range(60):
+            after, ack = -1, re.escape(V4.ack(n, len(SMALL)).decode("latin-1"))
+            for step in (
+                rf"pwritev2?\(\d+<[^>]*/partial/{n}>",
+                rf"(fsync\(\d+<[^>]*/partial/{n}>|syncfs\().* = 0",
+                rf'rename.*/partial/{n}", .* = 0',
+                r"fsync\(\d+<[^>]*/inbox>.* = 0",
+                rf"(?s)sendto\(.*{ack}",
+            ):
+                later = [
+                    end for text, began, end in calls if began > after and re.match(step, text)
+                ]
+                self.assertTrue(later, (n, step))
+                after = later[0]
 
 
 class Kills(TracedCase):
@@ -93,6 +122,35 @@ class Kills(TracedCase):
         daemon = self.daemon("node", *flags)
         self.assertEqual(accept(greet(far.accept())), [SMALL])
         daemon.emptied("far")
+
+
+class OnceOnly(TracedCase):
+    """The sender never got the last ack, and a reader has emptied the inbox."""
+
+    def copiesAfterAKill(self, path, calls, meanwhile=lambda spool: None):
+        daemon = self.sabotaged("node", path, calls, "signal=KILL")
+        greetResuming(call(self, daemon.ports[0])).say(keyed(1, bytes(16), SMALL))
+        self.assertEqual(daemon.process.wait(PATIENCE), -signal.SIGKILL)
+        before = [path.unlink() for path in daemon.inbox()]
+        meanwhile(daemon.spool)
+        daemon = self.daemon("node")
+        line = greetResuming(call(self, daemon.ports[0]))
+        line.say(keyed(1, bytes(16), SMALL))
+        line.expect(V4.refuse(1, 1) if before else V4.ack(1, len(SMALL)))
+        self.assertEqual(names(daemon.spool / "partial"), [])
+        return len(before), len(daemon.inbox())
+
+    def test_killJustAfterTheRename(self):
+        self.assertEqual(self.copiesAfterAKill("inbox", "fsync"), (1, 0))
+
+    def test_killJustBeforeIt(self):
+        self.assertEqual(self.copiesAfterAKill("partial/0", RENAMES), (0, 1))
+
+    def test_andSomebodyEmptiesPartial(self):
+        def tidy(spool):
+            shutil.rmtree(spool / "partial")
+
+        self.assertEqual(self.copiesAfterAKill("partial/0", RENAMES, tidy), (0, 1))
 
 
 class Faults(TracedCase):

@@ -3,12 +3,25 @@
 import os
 import socket
 import sys
+import time
 from contextlib import chdir
 from unittest import skipUnless
 
 from ..support.octets import V3, V4
+from ..support.simulated import ADDRESS
 from .peers import accept, greet, greetV3, readBundle, readSegment
 from .rig import SpoolCase, contents, names
+
+
+def _anHourEarlier(lstat):
+    def shifted(path, **how):
+        status, hour = lstat(path, **how), 3600 * 10**9
+        if not str(path).endswith("/far/b"):
+            return status
+        times = {name: getattr(status, name) - hour for name in ("st_mtime_ns", "st_ctime_ns")}
+        return os.stat_result(tuple(status), times)
+
+    return shifted
 
 
 class Removal(SpoolCase):
@@ -42,6 +55,21 @@ class Removal(SpoolCase):
         self.assertEqual(accept(self.line), [b"old"])
         self.network.wait(1)
         self.assertEqual(accept(self.line), [b"new"])
+
+    def test_fileOverwrittenWithTheSameSizeAndTimeIsSentToo(self):
+        self.post({"a": b"old"})
+        (self.outbox / "a").write_bytes(b"new")
+        os.utime(self.outbox / "a", (1, 1))
+        self.assertEqual(accept(self.line), [b"old"])
+        self.network.wait(1)
+        self.assertEqual(accept(self.line), [b"new"])
+
+    def test_otherLinkThatGoesMeanwhileCausesNoDuplicate(self):
+        (self.folder / "original").write_bytes(b"one")
+        (self.outbox / "a").hardlink_to(self.folder / "original")
+        self.network.wait(1)
+        (self.folder / "original").unlink()
+        self.assertEqual((accept(self.line), names(self.outbox)), ([b"one"], []))
 
     def test_nameCanBeUsedAgain(self):
         for bundle in (b"one", b"two", b"one"):
@@ -127,7 +155,34 @@ class Choice(SpoolCase):
 
     def test_unfinishedNamesAreSkipped(self):
         self.post({".hidden": b"1", "a.tmp": b"2", "b.part": b"3"})
+        self.post({"c.filepart": b"4", "d.partial": b"5", "e.crdownload": b"6", "F.TMP": b"7"})
         self.assertOnlyGoodFileGoes()
+
+    def test_soAreThoseOfOutboxIgnore(self):
+        self.stop()
+        self.scripts.clear()
+        self.daemon("--outbox-ignore", "*.md5", "--peer", f"far={ADDRESS}", listen="127.0.0.1:0")
+        self.post({"good.md5": b"1"})
+        self.assertOnlyGoodFileGoes()
+
+    def test_filesInAMistypedOutboxAreReportedOnce(self):
+        (self.spool / "outbox/fra").mkdir()
+        self.network.wait(3)
+        self.assertEqual(self.lines("fra"), [])
+        for name in ("fra/a", "fra/b", "loose"):
+            (self.spool / "outbox" / name).write_bytes(b"1")
+            self.network.wait(2)
+        (line,) = self.lines("outbox/fra/")
+        self.assertIn("not sent, since it is for an unknown peer 'fra'; did you mean far?", line)
+        self.assertEqual(len(self.lines("they are in no peer's folder")), 1)
+        self.assertEqual(self.agent.describeSpool()["stray_outboxes"], {"fra": 2, ".": 1})
+
+    def test_fileWrittenAfterTheClockWasSetBackDoesNotJumpTheQueue(self):
+        self.post({"a": b"one"})
+        self.patch(time, "time_ns", lambda now=time.time_ns: now() - 3600 * 10**9)
+        self.patch(os, "lstat", _anHourEarlier(os.lstat))
+        self.post({"b": b"two"})
+        self.assertEqual(accept(greet(self.dialled()), 2), [b"one", b"two"])
 
     def test_linksPipesSocketsAndFoldersAreLeftAloneAndReportedOnce(self):
         (self.folder / "secret").write_bytes(b"secret")

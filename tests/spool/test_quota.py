@@ -95,6 +95,15 @@ class Waiting(QuotaCase):
             line.expect(V4.ack(n, 8))
             self.assertEqual(contents(self.inbox), [b"bundle %d" % n])
 
+    def test_soTheyDoByDefaultForAPeerThatMightDropARefusedBundle(self):
+        self.full()
+        line = greet(self.caller())
+        line.say(V4.segment(0, b"one"))
+        self.network.wait(5)
+        self.assertEqual(line.rest(), b"")
+        self.empty(self.inbox)
+        line.expect(V4.ack(0, 3))
+
     def test_largeBundleIsHeldBackThroughTCP(self):
         self.full("--when-full", "wait", quota=12 * 2**20)
         line, bundle = greet(self.caller()), os.urandom(12 * 2**20)

@@ -2,6 +2,11 @@
 
 import os
 
+from twisted.trial.unittest import SynchronousTestCase
+
+from tcpcl_tw.spool.retries import History, Refusals
+from tcpcl_tw.values import RefusalReason
+
 from ..support.octets import V3, V4
 from .peers import accept, greet, greetV3, readBundle, readSegment, refuse
 from .rig import SpoolCase, contents, names
@@ -106,6 +111,70 @@ class Retrying(SpoolCase):
             line.close()
             line = greet(self.dialled())
         self.assertEqual(accept(line, 3), [b"two", b"three", poison])
+
+    def test_butNotBehindAWholeBacklog(self):
+        self.post({"a": b"poison"} | {str(n): b"other" for n in range(300)})
+        line = self.line
+        for _ in range(2):
+            line.close()
+            line = greet(self.dialled())
+        self.assertEqual(accept(line, 301).index(b"poison"), 100)
+
+    def test_refusedFileKeepsItsPlace(self):
+        self.post({"a": b"one"})
+        for seconds in (1.1, 0):
+            refuse(self.line, 0)
+            self.network.wait(seconds)
+        self.line.close()
+        self.post({"b": b"two"})
+        self.network.wait(2)
+        self.assertEqual(accept(greet(self.dialled()), 2), [b"one", b"two"])
+
+    def refusalsUntilSetAside(self, code, othersGo, most=12):
+        self.post({"a": b"one"})
+        for count in range(1, most + 1):
+            refuse(self.line, code)
+            if names(self.failed):
+                self.assertEqual(contents(self.failed)[0], b"one")
+                return count
+            if othersGo:
+                self.post({"b": b"two"})
+                self.assertEqual(accept(self.line), [b"two"])
+            self.network.wait(min(2 ** (count - 1), 60) + 0.1)
+        return None
+
+    def test_fileThatIsAlwaysRefusedIsSetAside(self):
+        self.assertEqual(self.refusalsUntilSetAside(0, othersGo=False), 10)
+        self.assertEqual(len(self.lines("Unknown, 10 times in a row; moved to failed/far-a")), 1)
+
+    def test_soonerIfOthersGetThrough(self):
+        self.assertEqual(self.refusalsUntilSetAside(0, othersGo=True), 6)
+
+    def test_peerThatTakesNothingForNowCostsNoFile(self):
+        self.assertIsNone(self.refusalsUntilSetAside(3, othersGo=False))
+
+
+class FullPeers(SynchronousTestCase):
+    def refusalsUntilHopeless(self, between):
+        refusals, history = Refusals(), History()
+        for count in range(1, 200):
+            if refusals.isHopeless(history, RefusalReason.NO_RESOURCES):
+                return count
+            between(refusals)
+        return None
+
+    def test_oneThatTakesNothingIsWaitedFor(self):
+        self.assertIsNone(self.refusalsUntilHopeless(lambda refusals: None))
+
+    def test_soIsOneThatTakesRefusedFilesBitByBit(self):
+        def takeARefusedOne(refusals):
+            refusals.isHopeless(other := History(), RefusalReason.NO_RESOURCES)
+            refusals.noteDelivery(other)
+
+        self.assertIsNone(self.refusalsUntilHopeless(takeARefusedOne))
+
+    def test_butNotOneThatTakesAllExceptThis(self):
+        self.assertEqual(self.refusalsUntilHopeless(lambda r: r.noteDelivery(None)), 61)
 
 
 class Failed(SpoolCase):

@@ -110,12 +110,21 @@ class Dispatcher:
                 continue
             if file.size > SMALL and not self._openFiles.allow(sender, file.urgent):
                 continue
-            if session.wantsMore or (file.urgent and sender.urgentOctets < SMALL):
+            if (file.urgent and sender.urgentOctets < SMALL) or self._isReady(sender):
                 return sender
-            if sender not in self._awaited:
-                self._awaited.add(sender)
-                session.whenReady().addBoth(self._ready, sender)
         return None
+
+    def _isReady(self, sender: Sender) -> bool:
+        """If not, we dispatch again once it is."""
+        if sender in self._awaited:
+            return False
+        ready = sender.session.whenReady()
+        if ready.called:
+            ready.addErrback(lambda _: None)
+            return True
+        self._awaited.add(sender)
+        ready.addBoth(self._ready, sender)
+        return False
 
     def _ready(self, _: object, sender: Sender) -> None:
         self._awaited.discard(sender)

@@ -20,7 +20,7 @@ from .sender import Sender
 
 PATIENCE = 1.0
 _MOST_BUNDLES, _MOST_OCTETS = 2**14, 64 * 2**20
-_LONGEST_QUEUE_AHEAD = 4096
+_MOST_FILES_AHEAD, _MOST_OCTETS_AHEAD = 4096, 8 * 2**20
 
 
 class _Stage(Enum):
@@ -123,9 +123,9 @@ class PassThrough:
             return not (crowded or self._outbox.paused)
         return (
             sender.answersQuickly
-            and sender.session.wantsMore
+            and sender.octets < _MOST_OCTETS_AHEAD
             and sink.arrivedAt >= self._restUntil
-            and self._outbox.count < _LONGEST_QUEUE_AHEAD
+            and self._outbox.count < _MOST_FILES_AHEAD
             and not self._outbox.paused
             and not (sender.running and sink.arrivedAt - sender.heardAt > PATIENCE)
         )
