@@ -25,7 +25,7 @@ class AnotherPackage(ProcessCase):
         near.post("far", "one", b"bundle")
         self.assertEqual(far.received(1), [b"by-udp:bundle"])
         near.emptied("far")
-        self.assertIn("unconfirmed", near.log)
+        near.logs("unconfirmed")
 
         wrong = [*TWISTD, "--check", "--listen", "unix:door,cla=udp"]
         refused = run(*wrong, env=self.env, cwd=self.folder)
