@@ -20,7 +20,9 @@ TESTS = [
     "tests/operating/test_endpoints.py",
     "tests/operating/test_names.py",
     "tests/operating/test_seeing.py",
-    "tests/bundles",
+    "tests/bundles/test_make.py",
+    "tests/bundles/test_show.py",
+    "tests/bundles/test_ping.py",
 ]
 TEST_TOOLS = ["pytest", "pytest-xdist", "hypothesis", "pyd3tn"]
 

@@ -2,7 +2,17 @@
 
 from .cursor import Cursor
 from .eid import NULL
-from .model import IS_FRAGMENT, MOST_BLOCKS, PAYLOAD, Block, Bundle, Malformed, flagNames
+from .model import (
+    BLOCK_FLAGS,
+    BUNDLE_FLAGS,
+    IS_FRAGMENT,
+    MOST_BLOCKS,
+    PAYLOAD,
+    Block,
+    Bundle,
+    Malformed,
+    flagNames,
+)
 
 FIRST_OCTET = 6
 
@@ -12,25 +22,13 @@ _MOST_REFERENCES = 64
 _PRIORITY_SHIFT = 7
 _PRIORITIES = ("bulk", "normal", "expedited", "reserved")
 _LAST_BLOCK, _HAS_REFERENCES = 0x08, 0x40
-_BUNDLE_FLAGS = {
-    IS_FRAGMENT: "fragment",
-    0x02: "administrative record",
-    0x04: "must not be fragmented",
+_BUNDLE_FLAGS = BUNDLE_FLAGS | {
     0x08: "custody requested",
     0x10: "singleton destination",
-    0x20: "application ack requested",
-    0x4000: "report reception",
     0x8000: "report custody",
-    0x10000: "report forwarding",
-    0x20000: "report delivery",
-    0x40000: "report deletion",
 }
-_BLOCK_FLAGS = {
-    0x01: "in every fragment",
-    0x02: "report if unknown",
-    0x04: "delete bundle if unknown",
+_BLOCK_FLAGS = BLOCK_FLAGS | {
     _LAST_BLOCK: "last block",
-    0x10: "discard if unknown",
     0x20: "forwarded unprocessed",
     _HAS_REFERENCES: "has EID references",
 }

@@ -7,31 +7,24 @@ from . import cbor
 from .crc import CRC
 from .cursor import Cursor
 from .eid import decodeEID
-from .model import IS_FRAGMENT, MOST_BLOCKS, PAYLOAD, Block, Bundle, Malformed, flagNames
+from .model import (
+    BLOCK_FLAGS,
+    BUNDLE_FLAGS,
+    IS_FRAGMENT,
+    MOST_BLOCKS,
+    PAYLOAD,
+    Block,
+    Bundle,
+    Malformed,
+    flagNames,
+)
 
 FIRST_OCTET = 0x9F
 """A bundle is a CBOR array of indefinite length."""
 PREVIOUS_NODE, BUNDLE_AGE, HOP_COUNT, CONFIDENTIALITY = 6, 7, 10, 12
-MUST_NOT_FRAGMENT = 0x04
 
 _LONGEST_FIELDS = 2**16
-_BUNDLE_FLAGS = {
-    IS_FRAGMENT: "fragment",
-    0x02: "administrative record",
-    MUST_NOT_FRAGMENT: "must not be fragmented",
-    0x20: "application ack requested",
-    0x40: "status time requested",
-    0x4000: "report reception",
-    0x10000: "report forwarding",
-    0x20000: "report delivery",
-    0x40000: "report deletion",
-}
-_BLOCK_FLAGS = {
-    0x01: "in every fragment",
-    0x02: "report if unknown",
-    0x04: "delete bundle if unknown",
-    0x10: "discard if unknown",
-}
+_BUNDLE_FLAGS = BUNDLE_FLAGS | {0x40: "status time requested"}
 _BLOCK_NAMES = {
     PAYLOAD: "payload",
     PREVIOUS_NODE: "previous node",
@@ -168,7 +161,7 @@ def _canonicalBlock(fields: _Fields) -> Block:
         name=_BLOCK_NAMES.get(kind, f"type {kind}"),
         type=kind,
         number=number,
-        flags=flagNames(flags, _BLOCK_FLAGS),
+        flags=flagNames(flags, BLOCK_FLAGS),
         offset=offset,
         length=length,
         start=start,

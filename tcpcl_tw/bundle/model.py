@@ -9,7 +9,24 @@ from ..errors import CLAError
 DTN_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 PAYLOAD = 1
 """The type of the payload block, and in BPv7 its number too."""
-IS_FRAGMENT = 0x01
+IS_FRAGMENT, MUST_NOT_FRAGMENT = 0x01, 0x04
+BUNDLE_FLAGS = {
+    IS_FRAGMENT: "fragment",
+    0x02: "administrative record",
+    MUST_NOT_FRAGMENT: "must not be fragmented",
+    0x20: "application ack requested",
+    0x4000: "report reception",
+    0x10000: "report forwarding",
+    0x20000: "report delivery",
+    0x40000: "report deletion",
+}
+BLOCK_FLAGS = {
+    0x01: "in every fragment",
+    0x02: "report if unknown",
+    0x04: "delete bundle if unknown",
+    0x10: "discard if unknown",
+}
+"""These flags are the same in both versions."""
 MOST_BLOCKS = 1024
 """Real bundles have a handful. Without a bound, memory would grow with the file."""
 

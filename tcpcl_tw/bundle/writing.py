@@ -11,10 +11,10 @@ from typing import IO
 import cbor2
 
 from . import cbor
-from .bpv7 import BUNDLE_AGE, FIRST_OCTET, MUST_NOT_FRAGMENT
+from .bpv7 import BUNDLE_AGE, FIRST_OCTET
 from .crc import CRC, CRC_32C
 from .eid import NULL, encodeEID
-from .model import DTN_EPOCH, PAYLOAD
+from .model import DTN_EPOCH, MUST_NOT_FRAGMENT, PAYLOAD
 
 _CRC_HEAD = cbor.encodeHead(cbor.BYTES, 4)
 _CRC_LENGTH = len(_CRC_HEAD) + 4

@@ -76,7 +76,7 @@ class _Job:
         with self._given.open() as file:
             if (version := versionOf(file)) != self._version:
                 # Other contents are another bundle, which must not go on from the first one's.
-                self._version, self.key = version, os.urandom(_KEY_LENGTH)
+                self._version, self.key, self.farthest = version, os.urandom(_KEY_LENGTH), 0
             yield self._wrapping.around(file) if self._wrapping else file
 
 
