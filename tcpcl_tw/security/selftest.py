@@ -21,13 +21,9 @@ def objectionToUs(
     credentials: Credentials, settings: Settings, dialect: Dialect, active: bool
 ) -> str | None:
     """Why such a peer would turn us away, if it would. `active` is whether we are the caller."""
-    if not settings.cert:
-        return (
-            "it would want a certificate, and we have no cert"
-            if settings.clientCert == "required"
-            else None
-        )
-    if settings.authenticate == "none" or not settings.ca:
+    if not settings.cert and settings.clientCert == "required":
+        return "it would want a certificate, and we have no cert"
+    if not settings.cert or not settings.ca or settings.authenticate == "none":
         return None
     try:
         ours = TLSConnection(
