@@ -90,6 +90,7 @@ class OneDaemon(Files, ProcessCase):
 
         self.assertIn(warning, daemon.log)
         self.assertIn(warning, daemon.status()["expiries"][-1]["warning"])
+        self.assertIn(warning, tcpcl("status", "--spool", daemon.spool).stdout)
         end = ending.certificate.not_valid_after_utc.timestamp()
         self.assertEqual(metrics()["tcpcl_expiry_timestamp_seconds", "cert"], end)
         files["cert"].write_bytes(US.certPEM)

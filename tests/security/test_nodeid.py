@@ -46,6 +46,9 @@ class OnTheWire(SimulatedCase):
     def test_v3GetsValidNumbersToo(self):
         self.assertV3Sends("ipn:007.00", b"ipn:7.0")
 
+    def test_v3NeedsNoLastSlash(self):
+        self.assertV3Sends("DTN://n", b"dtn://n")
+
 
 class Manual(SynchronousTestCase):
     def test_theTableOfSpellings(self):
