@@ -38,9 +38,12 @@ class Watching(SecureCase):
     def watch(self, settings):
         self.files, self.watcher = settings, ExpiryWatch(self.network)
         self.plan = Plan(Config(settings))
+        self.load()
+        self.addCleanup(self.watcher.stop)
+
+    def load(self):
         self.watcher.read(self.plan)
         self.watcher.start()
-        self.addCleanup(self.watcher.stop)
 
     def assertWarnsOf(self, kind, words):
         (line,) = self.log
@@ -91,7 +94,7 @@ class Watching(SecureCase):
         self.files["cert"].write_bytes(US.certPEM)
         self.network.wait(2.5 * DAY)
         self.assertEqual(len(self.log), 3)
-        self.watcher.read(self.plan)
+        self.load()
         self.network.wait(2 * DAY)
         self.assertEqual(len(self.log), 3)
 
@@ -100,7 +103,7 @@ class Watching(SecureCase):
         self.files["cert"].write_bytes(THEM.certPEM)
         self.files["key"].write_bytes(THEM.keyPEM)
         self.log.clear()
-        self.watcher.read(self.plan)
+        self.load()
         self.assertWarnsOf("cert", "expires in 20 days")
 
     def test_aStepOfTheSystemsClockIsNoticed(self):
