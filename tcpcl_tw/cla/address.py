@@ -11,6 +11,7 @@ from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndp
 
 from ..common.text import describeError
 from ..errors import ConfigurationError
+from ..settings.forms import checkEncodable
 from .connecting import DiallingReactor, NamedEndpoint, TimedEndpoint
 from .listening import InheritedListener, NamedListener, UnixListener
 
@@ -163,8 +164,17 @@ def _checkArguments(address: str, arguments: dict[str, str]) -> None:
         isHost = name == "host" or (name in ("interface", "bindAddress") and value)
         if isHost and not _isHost(value):
             raise _noAddress(address)
-        if name in ("path", "address") and not 0 < len(os.fsencode(value)) <= _LONGEST_SOCKET_PATH:
-            raise _noAddress(address, f"a socket's path has 1 to {_LONGEST_SOCKET_PATH} octets")
+        if name in ("path", "address"):
+            _checkSocketPath(address, value)
+
+
+def _checkSocketPath(address: str, path: str) -> None:
+    try:
+        checkEncodable(path)
+    except ValueError as error:
+        raise _noAddress(address, str(error)) from None
+    if not 0 < len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
+        raise _noAddress(address, f"a socket's path has 1 to {_LONGEST_SOCKET_PATH} octets")
 
 
 def _isHost(host: str) -> bool:

@@ -8,6 +8,7 @@ import heapq
 import json
 import os
 import shutil
+import signal
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -32,6 +33,8 @@ _NAMES_IN_MEMORY = 10_000
 _RECORD_DELAY = 1.0
 _GRACE = 2.0
 _OUTPUT_SHOWN = 400
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+"""Ctrl-C, or a service manager, sends these to the commands as well as to the daemon."""
 
 
 def checkCommand(settings: Settings) -> None:
@@ -51,6 +54,7 @@ class Arrivals:
         self._jobs = 0
         self._waiting: deque[str] = deque()
         self._running: dict[str, _Command] = {}
+        self._interrupted: deque[str] = deque(maxlen=_NAMES_IN_MEMORY)
         self._failures = 0
         # Three names, each at least the one before: the last started, queued and stored.
         self._started = self._queued = self._stored = ""
@@ -147,7 +151,8 @@ class Arrivals:
             self._failed(name, f"could not be started: {describeError(error)}")
 
     def _ended(self, name: str, problem: str | None) -> None:
-        del self._running[name]
+        if self._running.pop(name).interrupted:
+            self._interrupted.append(name)
         if self._command:
             if problem:
                 self._failed(name, problem)
@@ -169,7 +174,8 @@ class Arrivals:
             self._recording.cancel()
         self._recording = None
         if self._command:
-            unfinished = [*self._running, *(n for n in self._waiting if n <= self._started)]
+            earlier = (name for name in self._waiting if name <= self._started)
+            unfinished = [*self._interrupted, *self._running, *earlier]
             draft = self._record.with_suffix(".tmp")
             # An old record only makes some commands run twice.
             with suppress(OSError):
@@ -183,6 +189,7 @@ class _Command(ProcessProtocol):
     def __init__(self, onEnded: Callable[[str | None], None]) -> None:
         self._onEnded = onEnded
         self._output = b""
+        self.interrupted = False
 
     def terminate(self) -> None:
         assert self.transport is not None
@@ -198,6 +205,8 @@ class _Command(ProcessProtocol):
 
     def processEnded(self, reason: Failure) -> None:
         end: Any = reason.value
+        # A shell reports a signal as 128 plus its number.
+        self.interrupted = (end.signal or (end.exitCode or 0) - 128) in _STOP_SIGNALS
         problem = f"got signal {end.signal}" if end.signal else f"ended with status {end.exitCode}"
         if said := self._output.decode(errors="replace").strip():
             problem += f": {printable(said, 2 * _OUTPUT_SHOWN)}"

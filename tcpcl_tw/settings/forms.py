@@ -122,9 +122,17 @@ def nodeID(value: object) -> str:
     return value
 
 
+def checkEncodable(name: Any) -> None:
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        raise ValueError("this locale cannot spell it in a file name: use a UTF-8 one") from None
+
+
 def path(value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
         raise ValueError("it must be a path")
+    checkEncodable(value)
     return Path(os.path.expanduser(value)).absolute()
 
 
@@ -133,6 +141,7 @@ def command(value: object) -> tuple[str, ...]:
     words = value if isinstance(value, list | tuple) else shlex.split(text(value))
     if not words or not words[0] or not all(isinstance(w, str) and "\0" not in w for w in words):
         raise ValueError("it must be a program, with any arguments")
+    checkEncodable(" ".join(words))
     return os.path.expanduser(words[0]), *words[1:]
 
 

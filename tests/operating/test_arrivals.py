@@ -59,6 +59,13 @@ class Commands(OperatorCase):
         last = f"$HOME; x {daemon.inbox()[-1]}"
         self.assertEqual(self.started(daemon, 8), sorted([*expected, *expected[:2], last]))
 
+    def test_oneThatIsStoppedWithTheDaemonRunsAgain(self):
+        daemon = self.start(script=f"{SCRIPT}kill -TERM $$")
+        self.deliver(daemon, 1)
+        daemon.logs("got signal 15")
+        daemon.stop()
+        self.assertEqual(len(set(self.started(self.start(), 2))), 1)
+
     def test_failingOneIsLoggedAndTheBundleStays(self):
         daemon = self.start(script="#!/bin/sh\nprintf 'no \\033[2Jway\\n' >&2; exit 3")
         self.deliver(daemon, 1)
@@ -95,7 +102,7 @@ class Backlog(TestCase):
         names = [f"{n}.bundle" for n in range(10, 30)]
         for name in names:
             (spool.inbox / name).touch()
-            commands.add(spool.inbox / name)
+            commands.add(name)
             self.assertLessEqual(commands.describe()["waiting"], 3)
         while len(os.listdir(taken)) < len(names):
             await deferLater(reactor, 0.02)

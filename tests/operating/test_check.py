@@ -1,5 +1,6 @@
 """What --check finds out about the host, --show-settings, help and completion."""
 
+import os
 import re
 import socket
 import tomllib
@@ -57,6 +58,15 @@ class Host(OperatorCase):
         self.listenOnIPv6().close()
         self.check("--listen=0.0.0.0 --listen=[::]", "[::] takes IPv4 callers too")
         self.check("--listen=0.0.0.0 --listen=[::1]", None)
+
+
+class Locale(OperatorCase):
+    def test_pathThatItCannotSpell(self):
+        ascii = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+        for line in ('spool = "spöol"', 'listen = "unix:/ö"'):
+            config = self.write("node.toml", line)
+            result = self.tcpcl("daemon", "--check", "--config", config, env=ascii)
+            self.assertOneLine(result, 2, "this locale cannot spell it")
 
 
 class ShowSettings(OperatorCase):

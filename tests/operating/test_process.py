@@ -69,9 +69,7 @@ class Foreground(OperatorCase):
 
     def test_tunesTheCollectorButThePluginDoesNot(self):
         report = "import atexit, gc; atexit.register(lambda: print('gc', gc.get_threshold()[0]))"
-        plugin = (
-            "import tcpcl_tw.interfaces as i, twisted.plugin as p; [*p.getPlugins(i.ICLAPlugin)]"
-        )
+        plugin = "import twisted.plugins.tcpcl_tw_plugins"
         plain, loading = (run(sys.executable, "-c", f"{report}; {code}") for code in ("", plugin))
         self.assertEqual((loading.stdout, loading.stderr), (plain.stdout, ""))
         daemon = f"{report}; import tcpcl_tw.cli.main as m; m.main()"
