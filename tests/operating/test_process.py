@@ -172,6 +172,16 @@ class Descriptors(OperatorCase):
         self.assertNotRegex(daemon.log, "EMFILE|Too many open files")
         self.assertLess(daemon.log.count("\n"), 80)
 
+    def test_largeFilesAwaitingTheirAcksStayWithinTheLimit(self):
+        (outbox := self.folder / "spool/outbox/far").mkdir(parents=True)
+        for number in range(150):
+            (outbox / str(number)).write_bytes(bytes(2**19))
+        far = self.daemon("far")
+        daemon = self.limited(f"--peer=far={far.address},sessions=8")
+        daemon.emptied("far")
+        self.assertEqual(len(far.inbox()), 150)
+        self.assertNotRegex(daemon.log, "Too many open files|#warn")
+
     def test_everySessionCanHaveALargeBundleUnderWay(self):
         daemon = self.limited()
         most = int(daemon.logs(r"128 open files leaves room for (\d+)")[1])

@@ -13,8 +13,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tcpcl_tw.cli.main import main
 
+from ..security.pki import authority
 from ..support.octets import START, V4, uint
-from ..support.processes import BIN, PATIENCE, TWISTD, run
+from ..support.processes import BIN, PATIENCE, TWISTD, asFlags, certify, run
 from ..support.sockets import Listener, call
 from .case import BUNDLE, HOSTILE, OperatorCase, rows
 
@@ -102,6 +103,22 @@ class Status(OperatorCase):
             r"receiving +\(\d+\.\d kB of 3.0 GB\)",
         ):
             self.assertRegex(self.text(daemon), f"\n  {row}\n")
+
+    def test_partialTransferAndExpiringCertificate(self):
+        tls = asFlags(certify(self.folder, "base", "ipn:5.0"))
+        old = self.write("old.crt", authority("old", valid=(-300, 2)).certPEM)
+        daemon = self.daemon("spool", *tls, "--ca", old, "--tls=optional")
+        large = self.write("large", b"\x06" * 50_000_000)
+        sender = self.begin(
+            "send", "--node-id=ipn:2.0", "--retry=1m", "--rate-limit=2MB", daemon.address, large
+        )
+        daemon.until(lambda: re.search(r"receiving +\([\d.]+ MB of 50.0 MB", self.text(daemon)))
+        sender.kill()
+        kept = (
+            r"partial transfer from .*ipn:2.0\n  kept +[\d.]+ .B of 50.0 MB\n  expires +in [67] d"
+        )
+        daemon.until(lambda: re.search(kept, self.text(daemon)))
+        self.assertRegex(self.text(daemon), r"(?s)Node ID +ipn:5.0\n.*\nwarning: [^\n]*old.crt")
 
     def test_socketIsTheOwnersAloneAndGoesWithTheDaemon(self):
         daemon = self.daemon("spool", twistd=[BIN / "twistd", "--umask=0", *TWISTD[1:]])
