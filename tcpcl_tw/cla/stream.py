@@ -24,6 +24,9 @@ class _Output(Enum):
     CLOSED = auto()
 
 
+_OPEN, _EMPTY = _Output.OPEN, _Buffer.EMPTY
+
+
 @implementer(IPullProducer)
 class Stream:
     """A transport asks a pull producer for more exactly when its buffer is empty."""
@@ -44,12 +47,12 @@ class Stream:
 
     @property
     def writable(self) -> bool:
-        return self._output is _Output.OPEN
+        return self._output is _OPEN
 
     def write(self, data: bytes, atOnce: bool = False) -> None:
-        if not self.writable:
+        if self._output is not _OPEN:
             return
-        if atOnce and self.plain and self._buffer is _Buffer.EMPTY:
+        if atOnce and self.plain and self._buffer is _EMPTY:
             data = data[writeNow(self.transport, data) :]
             if not data:
                 self._onDrained()

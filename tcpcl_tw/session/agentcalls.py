@@ -1,26 +1,37 @@
 """The way by which the parts of a session call the agent and write to the log."""
 
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 from twisted.python.failure import Failure
 
+from ..agent import BundleAgent
 from ..common.peerlog import PeerLog
 from ..common.text import describePeer, hostOf
 from ..interfaces import IBundleAgent, IBundleSink, ICLASession, IReception
 from ..settings.table import Deciders
 from ..values import ExtensionItem
+from ..wire.fields import NO_LIMIT
 
 
 class AgentCalls:
-    __slots__ = ("_log", "_session", "receptionStarted")
+    __slots__ = ("_agent", "_log", "_session")
 
     def __init__(self, agent: IBundleAgent, session: ICLASession, log: PeerLog) -> None:
         self._session = session
         self._log = log
-        self.receptionStarted: Callable[[IReception], IBundleSink] = partial(
-            _receptionStarted, agent, session
-        )
+        self._agent = agent
+
+    def receptionStarted(self, reception: IReception) -> IBundleSink:
+        return self._agent.receptionStarted(self._session, reception)
+
+    def takerOfWholeBundles(self) -> tuple[Callable[[bytes], object] | None, int]:
+        """If the agent's sink would only collect a bundle: who gets it, and the size limit."""
+        agent: Any = self._agent
+        if getattr(agent.receptionStarted, "__func__", None) is not BundleAgent.receptionStarted:
+            return None, NO_LIMIT
+        session = self._session
+        return lambda bundle: agent.bundleReceived(session, bundle), agent.maxBundleSize
 
     def call(self, callback: Callable[..., object], *arguments: object) -> object:
         """Run the agent's code, which must not be able to harm the session."""
@@ -50,9 +61,3 @@ class AgentCalls:
         peer = self._session.peer
         who = f" with {describePeer(peer)}" if peer.address else ""
         return hostOf(peer.address), f"{self._session.label}{who}: {line}"
-
-
-def _receptionStarted(
-    agent: IBundleAgent, session: ICLASession, reception: IReception
-) -> IBundleSink:
-    return agent.receptionStarted(session, reception)

@@ -52,7 +52,6 @@ class Exchange:
             context, agreed, output, calls, liveness, loop, termination.end, self._settled
         )
         termination.established(self._sender, self._receiver)
-        self.wantsMore = self._sender.wantsMore
         self._reading = True
         self._awaitsPartialBundles = agreed.resumption is ResumptionState.AGREED
         self._payload = 0
@@ -88,6 +87,10 @@ class Exchange:
         outstanding, acks = self._outstanding, self._agreed.parameters.acks
         acked, payload = self._window.acked, 0
         while (toTheEnd or not receiver.paused) and not termination.closing:
+            if not receiver.left and not self._awaitsPartialBundles:
+                payload += self._readRuns()
+                if (receiver.paused and not toTheEnd) or termination.closing:
+                    break
             message = read()
             if message is None:
                 break
@@ -110,6 +113,13 @@ class Exchange:
             self._reading = not receiver.paused
             self._liveness.heard = self._now()
             self._link.setReading(self._reading)
+
+    def _readRuns(self) -> int:
+        """Small bundles and their acks come in runs, which take a shorter way than the rest."""
+        if self._agreed.parameters.acks and (acks := self._reader.acks()):
+            self._outstanding.ackedAll(acks)
+            return 0
+        return self._receiver.wholeBundles(self._reader.wholeBundles)
 
     def handle(self, message: wire.Message | bytes) -> None:
         parameters = self._agreed.parameters
@@ -151,6 +161,7 @@ class Exchange:
             if pieces:
                 self._liveness.spoke = now
                 output.write(pieces, answering or self._nothingWillJoin)
+        self.queue.reconsiderRoom(len(self._outstanding.running))
         if len(output.messages) + self._receiver.heldAnswers > (
             limit := self._settings.maxOwedAcks
         ):
@@ -171,7 +182,7 @@ class Exchange:
     @property
     def _nothingWillJoin(self) -> bool:
         """A lone bundle, or the last ack that we owe, is not worth a turn of the reactor."""
-        lone = not self.queue and len(self._outstanding.running) <= 1
+        lone = not self.queue.transfers and len(self._outstanding.running) <= 1
         return lone and self._agreed.parameters.acks and self._receiver.idle
 
     def _takePartialBundles(self, segment: wire.Segment) -> None:

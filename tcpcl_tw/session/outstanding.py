@@ -3,7 +3,7 @@
 When in doubt a transfer fails: sending a bundle twice is cheap, and losing it is not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ..errors import (
     ProtocolViolation,
@@ -46,16 +46,37 @@ class Outstanding:
         """The transfer that an answer without an ID is about."""
         self._repeats = 0
         """How many more refusals without an ID may yet come for the one that was refused last."""
-        self._doubt: Doubt | None = None
+        self.doubt: Doubt | None = None
         self.state = RefusalState.ONCE_A_BUNDLE
         self.running: dict[int, Transfer] = {}
         self.nextID = self.delivered = 0
 
+    def ackedAll(self, acks: Iterable[tuple[int | None, int]]) -> None:
+        """As `acked`, with a short way for the one ack of a small bundle."""
+        running, window = self.running, self._window
+        for number, length in acks:
+            transfer = running.get(self._oldest if number is None else number)
+            if (
+                transfer is None
+                or not length == transfer.sent == transfer.length
+                or transfer.acked
+                or transfer.progress
+                or (transfer.key and transfer.key.total != length)
+                or self._repeats
+            ):
+                self.acked(Ack(number, length))
+                continue
+            del running[transfer.id]
+            self._oldest = transfer.id + 1
+            window.acked += length
+            self.delivered += 1
+            transfer.result.callback(Delivery(length, True))
+
     def acked(self, ack: Ack) -> None:
         number = ack.transfer
         if number is None:
-            if self._doubt:
-                self._hold(self._doubt, ack)
+            if self.doubt:
+                self._hold(self.doubt, ack)
                 return
             number = self._oldest
         transfer = self.running.get(number)
@@ -88,8 +109,8 @@ class Outstanding:
     def refused(self, refusal: Refuse) -> None:
         number = refusal.transfer
         if number is None:
-            if self._doubt:
-                self._hold(self._doubt, refusal)
+            if self.doubt:
+                self._hold(self.doubt, refusal)
                 return
             if self._repeats:
                 self._perhapsRepeated(refusal)
@@ -130,7 +151,7 @@ class Outstanding:
 
     def interrupt(self, cause: SessionEnded) -> None:
         transfers = list(self.running.values())
-        self._oldest, self._repeats, self._doubt = -1, 0, None
+        self._oldest, self._repeats, self.doubt = -1, 0, None
         for transfer in transfers:
             self.forget(transfer)
             self._resumption.interrupted(transfer)
@@ -145,14 +166,14 @@ class Outstanding:
             raise SessionAborted(AMBIGUOUS_REFUSAL)
         else:
             self.state = move(self.state, RefusalState.IN_DOUBT)
-            self._doubt = Doubt(self.running.values(), self._repeats)
-            self._hold(self._doubt, refusal)
+            self.doubt = Doubt(self.running.values(), self._repeats)
+            self._hold(self.doubt, refusal)
 
     def _hold(self, doubt: Doubt, answer: Ack | Refuse) -> None:
         self.state = move(self.state, doubt.add(answer))
         if self.state is RefusalState.IN_DOUBT:
             return
-        self._doubt = None
+        self.doubt = None
         for held in doubt.answers:
             if self.state is RefusalState.ONCE_A_BUNDLE:
                 self._repeats = 0

@@ -15,17 +15,30 @@ from .source import FileSource
 from .states import ResumptionState
 from .transfer import Transfer
 
+_QUEUED_OCTETS = 2**20
+_QUEUED_BUNDLES = 128
+"""Few enough to keep each session's step short, and to be made without waking Python's cycle
+collector, which runs at 700 new objects and would take a third of the time."""
+_UNACKNOWLEDGED_BUNDLES = 2**17
+_EMPTY = "the bundle is empty"
 
-class Queue(deque[Transfer]):
+
+class Queue:
     """Only the first may have started. `add` raises `TransferFailed` for what cannot go."""
 
     def __init__(self, agreed: Agreement, openSource: Callable[[IO[bytes]], FileSource]) -> None:
-        super().__init__()
+        self.transfers: deque[Transfer] = deque()
         self._dialect = agreed.dialect
         self._resumes = agreed.resumption is ResumptionState.AGREED
         self._largest = agreed.parameters.transferMTU or NO_LIMIT
         self._openSource = openSource
+        self._longest = _QUEUED_BUNDLES if agreed.parameters.canSend else 0
         self.octets = 0
+        self.hasRoom = bool(self._longest)
+
+    def reconsiderRoom(self, unacknowledged: int) -> None:
+        short = len(self.transfers) < self._longest and self.octets < _QUEUED_OCTETS
+        self.hasRoom = short and unacknowledged < _UNACKNOWLEDGED_BUNDLES
 
     def add(
         self, bundle: bytes | IO[bytes], progress: Progress | None, items: Sequence[ExtensionItem]
@@ -38,14 +51,14 @@ class Queue(deque[Transfer]):
             source = self._openSource(bundle)
             transfer = Transfer(b"", source.length, progress)
             transfer.source = source
-        if not transfer.length:
-            raise InvalidBundle("the bundle is empty")
-        if transfer.length > self._largest:
-            raise BundleTooLarge(transfer.length, self._largest)
+        if not 0 < (length := transfer.length) <= self._largest:
+            raise BundleTooLarge(length, self._largest) if length else InvalidBundle(_EMPTY)
         if items:
             transfer.items = self._checked(items)
-        self.append(transfer)
-        self.octets += transfer.length
+        self.transfers.append(transfer)
+        self.octets += length
+        if len(self.transfers) >= _QUEUED_BUNDLES or self.octets >= _QUEUED_OCTETS:
+            self.hasRoom = False
         return transfer
 
     def addResumable(
@@ -60,23 +73,23 @@ class Queue(deque[Transfer]):
             transfer.key = BundleKey(key, transfer.length)
         if urgent:
             transfer.urgent = True
-            self.insertBehindUrgent(self.pop())
+            self.insertBehindUrgent(self.transfers.pop())
         return transfer
 
     def insertBehindUrgent(self, transfer: Transfer) -> None:
-        ahead = takewhile(lambda other: other.urgent or other.sent, self)
-        self.insert(sum(1 for _ in ahead), transfer)
+        ahead = takewhile(lambda other: other.urgent or other.sent, self.transfers)
+        self.transfers.insert(sum(1 for _ in ahead), transfer)
 
     def withdraw(self, transfer: Transfer) -> None:
         """Send no more of it."""
-        if self and self[0] is transfer:
-            self.popleft()
+        if self.transfers and self.transfers[0] is transfer:
+            self.transfers.popleft()
             self.octets -= transfer.length - transfer.sent
 
     def dropUnstarted(self, cause: SessionEnded) -> None:
-        dropped = [transfer for transfer in self if not transfer.sent]
+        dropped = [transfer for transfer in self.transfers if not transfer.sent]
         for transfer in dropped:
-            self.pop()
+            self.transfers.pop()
             self.octets -= transfer.length
         for transfer in dropped:
             if not transfer.result.called:

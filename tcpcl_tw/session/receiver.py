@@ -1,6 +1,8 @@
 """The incoming stream: passes segments to the agent's sinks, and answers them (RFC 9174, 5.2)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from operator import methodcaller
+from typing import Any
 
 from twisted.python.failure import Failure
 
@@ -28,6 +30,13 @@ from .reception import Reception
 from .states import ReceivingState as State
 from .states import ResumptionState, move
 
+_Whole = tuple[int | None, bytes | None, bytes]
+_WHOLE = START | END
+# Looking a member up in an Enum costs as much as a call.
+_BETWEEN, _RECEIVING, _STOPPED = State.BETWEEN_TRANSFERS, State.RECEIVING, State.STOPPED
+_SILENT = (State.REFUSING, _STOPPED)
+_callFinish = methodcaller("finish")
+
 
 class Receiver:
     """`onSettled` hears when the agent has answered for a whole bundle."""
@@ -52,6 +61,7 @@ class Receiver:
         self._acks = agreed.parameters.acks
         self._ackSpacing = min(settings.partialAcks, agreed.theirs.partialAcks) * self._acks
         self._largestSegment = settings.segmentMRU if agreed.theirs.segmentMRU else NO_LIMIT
+        self._largestWhole = min(self._largestSegment, settings.transferMRU)
         self._announced: TransferInit | None = None
         self._accepting = True
 
@@ -77,7 +87,7 @@ class Receiver:
 
     @property
     def stopped(self) -> bool:
-        return self.state is State.STOPPED
+        return self.state is _STOPPED
 
     @property
     def awaitsAgent(self) -> bool:
@@ -103,6 +113,29 @@ class Receiver:
             self._continue(segment)
         if not segment.length and self._flags is not None:
             self._endSegment(self._flags)
+
+    def wholeBundles(self, read: Callable[[int], Iterator[_Whole]]) -> int:
+        """As `segment` and `payload`, for a run of bundles of one segment. Returns their octets."""
+        if self.state is not _BETWEEN or self._announced or not self._accepting or self.paused:
+            return 0
+        take, largest = self._calls.takerOfWholeBundles()
+        encodeAck, octets = self._dialect.encodeAck, 0
+        for transfer, key, bundle in read(min(largest, self._largestWhole)):
+            self._id, size = transfer, len(bundle)
+            self._size = size
+            octets += size
+            if take and not self._liveness.idle:
+                self._finish(encodeAck(transfer, _WHOLE, size) if self._acks else b"", take, bundle)
+            else:
+                reception = self._open(transfer, size)
+                if key and self._resumes:
+                    self._withKey(reception, BundleKey(key, size))
+                self._flags, self.left = _WHOLE, size
+                self._introduce(reception)
+                self.payload(bundle)
+            if self.paused or not self._accepting or self.state is not _BETWEEN:
+                break
+        return octets
 
     def payload(self, chunk: bytes) -> None:
         length = len(chunk)
@@ -156,7 +189,7 @@ class Receiver:
         self._break(why)
 
     def reconsiderPause(self) -> None:
-        paused = self.state is not State.STOPPED and (
+        paused = self.state is not _STOPPED and (
             bool(self._reception and self._reception.paused)
             or self._answers.waiting >= self._settings.maxPendingReceptions
             or self._answers.waitingOctets >= self._settings.maxPendingOctets
@@ -182,11 +215,8 @@ class Receiver:
             return
         if not self._parameters.canReceive:
             raise ProtocolViolation("the peer sent a bundle the wrong way on a one-way session")
-        self._enter(State.BETWEEN_TRANSFERS)
-        self._enter(State.RECEIVING)
-        self._id, self._refused = segment.transfer, None
-        self._size = self._acked = 0
-        reception = self._reception = Reception(self, total)
+        self._enter(_BETWEEN)
+        reception = self._open(segment.transfer, total)
         try:
             if not self._accepting:
                 raise Refusal(RefusalReason.SESSION_TERMINATING)
@@ -197,6 +227,13 @@ class Receiver:
             self.refuse(reception, refusal)
         if reception is self._reception and not reception.sink:
             self._introduce(reception)
+
+    def _open(self, transfer: int | None, length: int | None) -> Reception:
+        self.state = move(self.state, _RECEIVING)
+        self._id, self._refused = transfer, None
+        self._size = self._acked = 0
+        reception = self._reception = Reception(self, length)
+        return reception
 
     def _continue(self, segment: Segment) -> None:
         self._rejectAnnouncement()
@@ -272,28 +309,28 @@ class Receiver:
             self._abort(reception, "the reception ended as it began", self._refused)
 
     def _encodeAck(self, flags: int) -> bytes:
-        if self._acks and self.state is not State.REFUSING and self.state is not State.STOPPED:
+        if self._acks and self.state not in _SILENT:
             return self._dialect.encodeAck(self._id, flags, self._size)
         return b""
 
     def _endSegment(self, flags: int) -> None:
         ack = self._encodeAck(flags)
-        if flags & END and not self.stopped:
-            self._enter(State.BETWEEN_TRANSFERS)
+        if flags & END and self.state is not _STOPPED:
+            self.state = move(self.state, _BETWEEN)
             reception, self._reception = self._reception, None
             if reception and reception.key and reception.received != reception.length:
                 self._dropSuspended("the peer interrupted another transfer")
                 self._suspended = reception
                 self.reconsiderPause()
             elif reception:
-                self._finish(reception, ack)
+                assert reception.sink is not None
+                self._finish(ack, _callFinish, reception.sink)
                 return
         self._answers.add(ack)
 
-    def _finish(self, reception: Reception, ack: bytes) -> None:
-        assert reception.sink is not None
+    def _finish(self, ack: bytes, finish: Callable[[Any], object], whole: object) -> None:
         try:
-            outcome = reception.sink.finish()
+            outcome = finish(whole)
             waiting = None if outcome is None else whenSafe(outcome)
         except Exception:
             self._notFinished(Failure(), self._answers.reserve(self._size), self._id, ack)

@@ -15,7 +15,7 @@ from .negotiation import Agreement
 from .outstanding import AMBIGUOUS_REFUSAL, Outstanding
 from .queue import Queue
 from .resumption import Resumption
-from .states import RefusalState, ResumptionState, move
+from .states import ResumptionState, move
 from .states import SendingState as State
 from .transfer import Transfer
 from .window import Window
@@ -25,14 +25,10 @@ _UNPACED_BATCH = 2**18
 """Without acks a batch is the unit of progress, so a slow link must clear one in stall-timeout."""
 _SEGMENT_COST = 128
 """Charged to a batch for each segment, so that a tiny MRU cannot make one step endless."""
-_QUEUED_OCTETS = 2**20
-_QUEUED_BUNDLES = 128
-"""Few enough to keep each session's step short, and to be made without waking Python's cycle
-collector, which runs at 700 new objects and would take a third of the time."""
-_UNACKNOWLEDGED_BUNDLES = 2**17
 _TRIAL_SEGMENT = 128
 _HEADER_GAP = 0.2
 _DOUBT_SECONDS = 5.0
+_EXCHANGING, _BETWEEN_TRANSFERS = State.EXCHANGING_PARTIAL_BUNDLES, State.BETWEEN_TRANSFERS
 
 
 class Sender:
@@ -53,9 +49,8 @@ class Sender:
         self._dialect, self._peer, self._rateLimit = dialect, agreed.theirs, context.rateLimit
         self._queue, self._outstanding, self._window = queue, outstanding, window
         self._resumption, self._loop, self._endSession = resumption, loop, endSession
-        self._running = outstanding.running
+        self._waiting, self._running = queue.transfers, outstanding.running
         self._segmented = dialect.hasSegments and parameters.acks
-        self._longestQueue = _QUEUED_BUNDLES if parameters.canSend else 0
         # A peer that would refuse but may not, as IBR-DTN, leaves a bundle unanswered instead.
         # Its ack for the next one would then be taken for that one's.
         mute = self._segmented and agreed.theirs.refusal and not parameters.refusal
@@ -67,28 +62,19 @@ class Sender:
         self._doubtEnds = inf
         resumes = agreed.resumption is ResumptionState.AGREED
         self.state = State.EXCHANGING_PARTIAL_BUNDLES if resumes else State.BETWEEN_TRANSFERS
+        self._unfinished = State.BETWEEN_SEGMENTS if self._segmented else State.INSIDE_SEGMENT
+        self.insideSegment = False
+        """The state, for those who ask at every step."""
         self.wakeAt = inf
         """When `fill` is to be called again, even if nothing else happens."""
 
     @property
     def idle(self) -> bool:
-        return not self._queue and not self._running
-
-    @property
-    def insideSegment(self) -> bool:
-        return self.state is State.INSIDE_SEGMENT
+        return not self._waiting and not self._running
 
     @property
     def delivered(self) -> int:
         return self._outstanding.delivered
-
-    def wantsMore(self) -> bool:
-        queue = self._queue
-        return (
-            queue.octets < _QUEUED_OCTETS
-            and len(queue) < self._longestQueue
-            and len(self._running) < _UNACKNOWLEDGED_BUNDLES
-        )
 
     def encodeEmptyTransfer(self, item: ExtensionItem) -> bytes:
         """Our first transfer, which only carries the list of our partial bundles."""
@@ -111,9 +97,9 @@ class Sender:
                 self._window.wrote(octets, now)
             if self._rateLimit:
                 self._notBefore = self._rateLimit.charge(octets, now)
-            unfinished = State.BETWEEN_SEGMENTS if self._segmented else State.INSIDE_SEGMENT
-            started = self._queue and self._queue[0].sent
-            self.state = move(self.state, unfinished if started else State.BETWEEN_TRANSFERS)
+            started = self._waiting and self._waiting[0].sent
+            self.state = move(self.state, self._unfinished if started else _BETWEEN_TRANSFERS)
+            self.insideSegment = bool(started) and not self._segmented
         return octets
 
     def dropUnstarted(self, cause: SessionEnded) -> None:
@@ -124,26 +110,26 @@ class Sender:
         self._queue.dropUnstarted(cause)
 
     def _mayFill(self, now: float) -> bool:
-        if self._outstanding.state is RefusalState.IN_DOUBT and self._running:
+        if self._outstanding.doubt:
             allowed = _DOUBT_SECONDS + 3 * (self._window.roundTrip or 0)
             self.wakeAt = self._doubtEnds = min(self._doubtEnds, now + allowed)
             if now >= self._doubtEnds:
                 raise SessionAborted(AMBIGUOUS_REFUSAL)
             return False
         self._doubtEnds = inf
-        if self.state is State.EXCHANGING_PARTIAL_BUNDLES:
+        if self.state is _EXCHANGING:
             if not self._outstanding.nextID or self._resumption.partialBundles is None:
                 return False
             self.state = move(self.state, State.BETWEEN_TRANSFERS)
-        if self._queue and now < self._notBefore:
+        if self._waiting and now < self._notBefore:
             self.wakeAt = self._notBefore
             return False
-        return bool(self._queue)
+        return bool(self._waiting)
 
     def _room(self, now: float) -> int:
         window = self._window
         if window.room() <= 0:
-            oldestIsCutShort = len(self._running) == 1 and bool(self._queue[0].sent)
+            oldestIsCutShort = len(self._running) == 1 and bool(self._waiting[0].sent)
             if now >= (when := window.widenAt(oldestIsCutShort, now)):
                 window.widen(now)
             else:
@@ -151,9 +137,14 @@ class Sender:
         return window.room()
 
     def _cut(self, pieces: list[bytes], budget: int, most: int, now: float) -> int:
-        queue, outstanding, running = self._queue, self._outstanding, self._running
+        queue, outstanding, running = self._waiting, self._outstanding, self._running
         dialect, peer = self._dialect, self._peer
         size = min(most, self._window.segment()) if self._segmented else most
+        encodeStart, lastID, mostRunning = (
+            dialect.encodeStart,
+            dialect.lastTransferID,
+            self._mostRunning,
+        )
         octets = 0
         while queue and budget > 0:
             transfer = queue[0]
@@ -163,11 +154,11 @@ class Sender:
                 chunk = transfer.take(size)
                 pieces += self._laterSegment(transfer, len(chunk)), chunk
             elif transfer.result.called:
-                queue.withdraw(transfer)
+                self._queue.withdraw(transfer)
                 continue
-            elif len(running) >= self._mostRunning:
+            elif len(running) >= mostRunning:
                 break
-            elif (number := outstanding.nextID) > dialect.lastTransferID:
+            elif (number := outstanding.nextID) > lastID:
                 cause = LimitExceeded("the transfer IDs are used up")
                 self._loop.afterStep(partial(self._endSession, cause, False))
                 break
@@ -179,8 +170,8 @@ class Sender:
                 running[number] = transfer
                 if len(chunk) == length <= size and not transfer.key:
                     transfer.piece, transfer.sent = b"", length
-                    head = dialect.encodeStart(number, length, length, transfer.items, peer)
-                    pieces += head, chunk
+                    pieces.append(encodeStart(number, length, length, transfer.items, peer))
+                    pieces.append(chunk)
                     queue.popleft()
                 else:
                     trial = self._segmented and not octets and self._window.wantsTrial(length, size)
@@ -193,7 +184,7 @@ class Sender:
     def _firstSegment(self, transfer: Transfer, length: int) -> bytes:
         whole = length == transfer.length
         if whole:
-            self._queue.popleft()
+            self._waiting.popleft()
         if transfer.key:
             flags = START | END if whole else START
             return self._dialect.encodeResumableStart(transfer.id, flags, length, transfer.key)
@@ -206,12 +197,12 @@ class Sender:
         )
 
     def _laterSegment(self, transfer: Transfer, length: int) -> bytes:
-        queue = self._queue
+        queue = self._waiting
         if transfer.sent == transfer.length:
             queue.popleft()
         elif transfer.key and not transfer.urgent and len(queue) > 1 and queue[1].urgent:
             queue.popleft()
-            queue.insertBehindUrgent(transfer.split())
+            self._queue.insertBehindUrgent(transfer.split())
         if not self._segmented:
             return b""
         if transfer.segmentEnds:

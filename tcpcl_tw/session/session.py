@@ -86,6 +86,8 @@ class Session:
         self._termination = Termination(context, self._agreed, self._timer, self._enter)
         self._opening: Opening | None = None
         self._exchange: Exchange | None = None
+        self._queue: Queue | None = None
+        """That of an established session that can send."""
         self._answering = self._inputEnded = False
         self._established: Waiters[Session] = Waiters()
         self._ready: Waiters[None] = Waiters()
@@ -122,8 +124,8 @@ class Session:
 
     @property
     def wantsMore(self) -> bool:
-        exchange = self._exchange
-        return exchange is not None and not self._termination.cause and exchange.wantsMore()
+        queue = self._queue
+        return queue is not None and queue.hasRoom and self._termination.cause is None
 
     def send(
         self,
@@ -132,11 +134,14 @@ class Session:
         progress: Progress | None = None,
         items: Sequence[ExtensionItem] = (),
     ) -> Deferred[Delivery]:
+        if self._queue is None or self._termination.cause:
+            return fail(self._whyNotSend())
         try:
-            result = self._openQueue().add(bundle, progress, items).result
+            result = self._queue.add(bundle, progress, items).result
         except TransferFailed as error:
             return fail(error)
-        self._queued()
+        if self._liveness.idle or not self._output.writing:
+            self._queued()
         return result
 
     def sendResumable(
@@ -147,8 +152,10 @@ class Session:
         urgent: bool = False,
         progress: Progress | None = None,
     ) -> Deferred[Delivery]:
+        if self._queue is None or self._termination.cause:
+            return fail(self._whyNotSend())
         try:
-            result = self._openQueue().addResumable(bundle, progress, key, urgent).result
+            result = self._queue.addResumable(bundle, progress, key, urgent).result
         except TransferFailed as error:
             return fail(error)
         self._queued()
@@ -335,14 +342,12 @@ class Session:
         if not self._termination.closing:
             self._timer.setDeadline(opening.deadline, lambda: self._attempt(opening.expire))
 
-    def _openQueue(self) -> Queue:
-        if self._termination.cause:
-            raise TransferInterrupted(self._termination.cause)
+    def _whyNotSend(self) -> TransferFailed:
+        if self.ending:
+            return TransferInterrupted(self.ending)
         if not self._exchange:
-            raise NotSupported("the session is not established yet")
-        if not self._agreed.parameters.canSend:
-            raise NotSupported(f"this {self.dialect} session is one-way, and we only receive")
-        return self._exchange.queue
+            return NotSupported("the session is not established yet")
+        return NotSupported(f"this {self.dialect} session is one-way, and we only receive")
 
     def _queued(self) -> None:
         if self._liveness.idle:
@@ -375,6 +380,7 @@ class Session:
             self._liveness,
             self._termination,
         )
+        self._queue = exchange.queue if agreed.parameters.canSend else None
         self._timer.setDeadline(inf, None)
         self._timer.fireBy(self._liveness.nextDue())
         acks = "" if agreed.parameters.acks else ", no acks"

@@ -6,10 +6,15 @@ The diagrams in docs/architecture.md are drawn from these tables.
 from enum import Enum, auto
 from typing import TypeVar
 
-S = TypeVar("S", bound=Enum)
+
+class _State(Enum):
+    __hash__ = object.__hash__  # Enum's own is written in Python, and `move` is called often.
 
 
-class OpeningState(Enum):
+S = TypeVar("S", bound=_State)
+
+
+class OpeningState(_State):
     """From a bare connection to an established session (RFC 9174, 4)."""
 
     AWAITING_PEER = auto()
@@ -24,7 +29,7 @@ class OpeningState(Enum):
     """The session is established, unless a SESS_TERM is right behind the peer's offer."""
 
 
-class ResumptionState(Enum):
+class ResumptionState(_State):
     """Whether the session resumes broken transfers."""
 
     POSSIBLE = auto()
@@ -34,7 +39,7 @@ class ResumptionState(Enum):
     OFF = auto()
 
 
-class TerminationState(Enum):
+class TerminationState(_State):
     """From the first cause to the end (RFC 9174, 6)."""
 
     OPEN = auto()
@@ -47,7 +52,7 @@ class TerminationState(Enum):
     CLOSED = auto()
 
 
-class SendingState(Enum):
+class SendingState(_State):
     """Where our stream stands (RFC 9174, 5.2)."""
 
     EXCHANGING_PARTIAL_BUNDLES = auto()
@@ -57,7 +62,7 @@ class SendingState(Enum):
     """No other message can be written."""
 
 
-class RefusalState(Enum):
+class RefusalState(_State):
     """What we know of how the peer refuses, where a refusal names no transfer (RFC 7242, 5.4)."""
 
     ONCE_A_BUNDLE = auto()
@@ -67,7 +72,7 @@ class RefusalState(Enum):
     ONCE_A_SEGMENT = auto()
 
 
-class ReceivingState(Enum):
+class ReceivingState(_State):
     """What becomes of the peer's segments (RFC 9174, 5.2)."""
 
     BETWEEN_TRANSFERS = auto()
@@ -82,7 +87,7 @@ _O, _U, _T = OpeningState, ResumptionState, TerminationState
 _S, _F, _R = SendingState, RefusalState, ReceivingState
 
 # fmt: off
-TRANSITIONS: dict[Enum, tuple[Enum, ...]] = {
+TRANSITIONS: dict[_State, tuple[_State, ...]] = {
     _O.AWAITING_PEER: (_O.READING_HEADER, _O.TLS_HANDSHAKE, _O.NEGOTIATED),
     _O.READING_HEADER: (_O.TLS_HANDSHAKE, _O.AWAITING_SESS_INIT, _O.NEGOTIATED),
     _O.TLS_HANDSHAKE: (_O.AWAITING_PEER, _O.READING_HEADER, _O.AWAITING_SESS_INIT),

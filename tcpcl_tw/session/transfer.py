@@ -14,7 +14,6 @@ class Transfer:
 
     source: FileSource | None = None
     items: Sequence[ExtensionItem] = ()
-    key: BundleKey | None = None
     urgent = False
     segmentEnds: list[int] | None = None
     """Kept if there are several, and the peer's refusals name no transfer."""
@@ -26,6 +25,7 @@ class Transfer:
         """The octets in hand. `source` has any others."""
         self.length = length
         self.progress = progress
+        self.key: BundleKey | None = None
         self.id = self.sent = self.acked = 0
 
     @property

@@ -1,12 +1,15 @@
 """What the session engine needs to know of a dialect: its capabilities and its codec."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 
 from ..values import ExtensionItem, RefusalReason
 from .fields import NO_LIMIT, Limits
 from .messages import BundleKey, Header, Message, Offer, RejectReason, SessionTerm
+
+WholeBundle = tuple[int | None, bytes | None, bytes, int]
+"""Its transfer's ID, its key, its octets, and the position after it."""
 
 
 class OpeningStyle(Enum):
@@ -84,6 +87,14 @@ class Dialect(ABC):
     @abstractmethod
     def decode(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
         """The message at this position, and the position after it."""
+
+    def decodeAcks(self, data: bytes, at: int) -> tuple[Iterable[tuple[int | None, int]], int]:
+        """The IDs and lengths of a run of acks: a faster way than `decode`, if there is one."""
+        return (), at
+
+    def decodeWholeBundles(self, data: bytes, at: int, largest: int) -> Iterator[WholeBundle]:
+        """The same for a run of bundles that are one segment each, with no item but a key."""
+        return iter(())
 
     @abstractmethod
     def encodeStart(

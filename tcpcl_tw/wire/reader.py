@@ -1,6 +1,6 @@
 """Cuts a stream into messages, however the reads fell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ..errors import ProtocolViolation, VersionMismatch
 from .dialect import Dialect, OpeningStyle
@@ -70,6 +70,18 @@ class Reader:
         # An idle session must not hold on to its last read.
         self._data, self._at = data[at:], 0
         return None
+
+    def acks(self) -> Iterable[tuple[int | None, int]]:
+        """Between two messages of an established session: the run of acks that comes next."""
+        acks, self._at = self._dialect.decodeAcks(self._data, self._at)
+        return acks
+
+    def wholeBundles(self, largest: int) -> Iterator[tuple[int | None, bytes | None, bytes]]:
+        """The same for bundles of one segment. What the caller does not take stays unread."""
+        run = self._dialect.decodeWholeBundles(self._data, self._at, largest)
+        for transfer, key, bundle, end in run:
+            self._at = end
+            yield transfer, key, bundle
 
     def surrender(self) -> bytes:
         """Give up what is unread, since it belongs to TLS, and expect what comes inside TLS."""

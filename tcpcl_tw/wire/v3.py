@@ -1,10 +1,12 @@
 """Version 3: RFC 7242."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from struct import Struct
 
+from ..errors import ProtocolViolation
 from ..values import ExtensionItem, RefusalReason, TerminationReason
-from .dialect import AfterSessionTerm, Dialect
+from .dialect import AfterSessionTerm, Dialect, WholeBundle
 from .fields import (
     MAGIC,
     NO_LIMIT,
@@ -115,6 +117,23 @@ class V3(Dialect):
             flags |= HAS_DELAY
             fields += encodeSDNV(min(term.delay, NO_LIMIT))
         return bytes([SHUTDOWN | flags]) + fields
+
+    def decodeAcks(self, data: bytes, at: int) -> tuple[Iterable[tuple[int | None, int]], int]:
+        acks = []
+        # `decode` reports a bad number, once the acks before it have counted.
+        with suppress(IndexError, ProtocolViolation):
+            while data[at] == ACK_SEGMENT:
+                length, at = decodeSDNV(data, at + 1)
+                acks.append((None, length))
+        return acks, at
+
+    def decodeWholeBundles(self, data: bytes, at: int, largest: int) -> Iterator[WholeBundle]:
+        with suppress(IndexError, ProtocolViolation):
+            while data[at] == DATA_SEGMENT | START | END:
+                length, at = decodeSDNV(data, at + 1)
+                if not 0 < length <= largest or at + length > len(data):
+                    return
+                yield None, None, data[at : (at := at + length)], at
 
     def decode(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
         octet = data[at]

@@ -1,13 +1,13 @@
 """Version 4: RFC 9174."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from struct import Struct
 from typing import ClassVar
 
 from ..errors import NegotiationFailed
 from ..nodeid import validForm
 from ..values import ExtensionItem, RefusalReason, TerminationReason
-from .dialect import AfterSessionTerm, Dialect, OpeningStyle
+from .dialect import AfterSessionTerm, Dialect, OpeningStyle, WholeBundle
 from .fields import INCOMPLETE, MAGIC, Codes, Limits, UnknownMessage, decodeNodeID, take
 from .messages import (
     END,
@@ -36,9 +36,16 @@ REFUSE = Struct(">BBQ")
 _BARE_START = Struct(">BBQIQ")
 _START = Struct(">BBQI")
 _INIT = Struct(">BHQQH")
+_START_AND_END = START | END
 _ITEM = Struct(">BHH")
 _U32 = Struct(">I")
 _U64 = Struct(">Q")
+
+# The same layouts, cut for runs of small bundles and their acks.
+_XFER_ACK, _ACK_NUMBERS, _ACKS_AT_ONCE = bytes([XFER_ACK]), Struct(">2xQQ"), 256
+_WHOLE, _WHOLE_SEGMENT = Struct(">HQIQ"), XFER_SEGMENT << 8 | START | END
+_KEYED = Struct(">14x5s16sQQQ")
+_KEY_ITEM_HEAD, _KEY_ITEM_SIZE = _ITEM.pack(0, BUNDLE_KEY, 32), _ITEM.size + 32
 
 
 class Version4(Dialect):
@@ -131,7 +138,7 @@ class V4(Version4):
     def encodeStart(
         self, transfer: int, length: int, total: int, items: Sequence[ExtensionItem], peer: Offer
     ) -> bytes:
-        flags = START | END
+        flags = _START_AND_END
         if length < total:
             flags = START
             items = [ExtensionItem(TRANSFER_LENGTH, _U64.pack(total)), *items]
@@ -148,6 +155,32 @@ class V4(Version4):
     def encodeSessionTerm(self, term: SessionTerm) -> bytes:
         code = term.code or self.terminations.code(term.reason) or 0
         return bytes([SESS_TERM, REPLY * term.reply, code])
+
+    def decodeAcks(self, data: bytes, at: int) -> tuple[Iterable[tuple[int | None, int]], int]:
+        if at + ACK.size > len(data) or data[at] != XFER_ACK:
+            return (), at
+        kinds = data[at : min(at + _ACKS_AT_ONCE * ACK.size, len(data) - ACK.size + 1) : ACK.size]
+        end = at + ACK.size * (len(kinds) - len(kinds.lstrip(_XFER_ACK)))
+        return _ACK_NUMBERS.iter_unpack(data[at:end]), end
+
+    def decodeWholeBundles(self, data: bytes, at: int, largest: int) -> Iterator[WholeBundle]:
+        size, key = len(data), None
+        while at + 22 <= size:
+            kind, transfer, itemOctets, length = _WHOLE.unpack_from(data, at)
+            if kind != _WHOLE_SEGMENT:
+                return
+            if not itemOctets:
+                at, key = at + 22, None
+            elif itemOctets == _KEY_ITEM_SIZE and at + _KEYED.size <= size:
+                head, key, total, offset, length = _KEYED.unpack_from(data, at)
+                if head != _KEY_ITEM_HEAD or offset or total != length:
+                    return
+                at += _KEYED.size
+            else:
+                return
+            if not 0 < length <= largest or at + length > size:
+                return
+            yield transfer, key, data[at : (at := at + length)], at
 
     def decode(self, data: bytes, at: int, limits: Limits) -> tuple[Message, int]:
         kind = data[at]
