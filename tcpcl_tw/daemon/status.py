@@ -79,10 +79,10 @@ class StatusFactory(Factory):
         return "status"
 
     def buildProtocol(self, addr: IAddress | None) -> Protocol:
-        return _Teller(json.dumps(self._status()).encode() + b"\n")
+        return _StatusProtocol(json.dumps(self._status()).encode() + b"\n")
 
 
-class _Teller(Protocol):
+class _StatusProtocol(Protocol):
     def __init__(self, answer: bytes) -> None:
         self._answer = answer
 
