@@ -48,7 +48,7 @@ class ListenFailed(CLAError):
 class SessionEnded(CLAError):
     """Why a session ended, or never began.
 
-    `reason` is that of the peer's goodbye if `byPeer`, else the one for ours, if we can say one.
+    `reason` is that of the peer's SESS_TERM if `byPeer`, else the one for ours, if we can say one.
     `reconnectDelay` is the seconds that were asked for before the next dial; 0 means "never".
     """
 
@@ -69,7 +69,7 @@ class SessionEnded(CLAError):
 
 
 class SessionTerminated(SessionEnded):
-    """One side said goodbye."""
+    """One side ended the session in good order."""
 
 
 class SessionAborted(SessionEnded):
@@ -81,7 +81,7 @@ class ConnectFailed(SessionEnded):
 
 
 class ConnectionBroken(SessionEnded):
-    """The connection closed without a goodbye."""
+    """The connection closed without a SESS_TERM."""
 
 
 class NoAnswer(SessionEnded):

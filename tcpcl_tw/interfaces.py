@@ -152,7 +152,7 @@ class IBundleAgent(Interface):
         """Called for each state that a session enters, in order.
 
         The first is CONNECTING if the CLA dials, else CONTACT_NEGOTIATING. ESTABLISHED comes after
-        all checks of identity and before any reception. The last is TERMINATED after a goodbye in
+        all checks of identity and before any reception. The last is TERMINATED after SESS_TERM in
         an established session, else FAILED; by then every `send` has its result, and every sink
         has been told to finish or abort. A session without acks also waits, up to a deadline, for
         the results of `finish`, since its peer has kept no copy.

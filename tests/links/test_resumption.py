@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from tcpcl_tw.interfaces import IResumableReception, IResumableSession, IResumin
 
 from ..dialects.capture import dissect
 from ..support.agents import Recorder
+from ..support.manual import block
 from ..support.network import Socket
 from ..support.octets import END, START, V4, uint
 from ..support.simulated import ADDRESS, PORT, Script
@@ -133,6 +135,19 @@ class Octets(ResumingCase):
         self.assertEqual(peer.heard(), V4.segment(1, b"ef", items=item))
         peer.say(V4.ack(1, 2))
         self.assertEqual((self.successResultOf(sending), seen), (Delivery(6, True), [(6, 6)]))
+
+    def test_theManualsExample(self):
+        listed, rest = (
+            bytes.fromhex("".join(re.findall(r"(?<= )(?:[0-9a-f]{2})+(?=\s)", lines)))
+            for lines in block("docs/resumption.md", "text", "d7a2")
+            .replace(", ef", "")
+            .split("\n\n")
+        )
+        self.listen()
+        session, peer = self.admit(V4.HEADER, V4.init(items=OFFER))
+        peer.say(listed)
+        session.sendResumable(b"abcdef", KEY)
+        self.assertEqual(peer.heard(), V4.ack(0, 0) + rest)
 
     def test_lastOctetGoesAgainIfThePeerKeptAll(self):
         session, peer = self.agreed((KEY, 6))
