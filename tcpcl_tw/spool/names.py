@@ -65,7 +65,8 @@ class ArrivalNames:
         self._second, self._secondAsText = -1, ""
 
     def newStamp(self) -> int:
-        self._last = max(int(self._now() * 10**6), self._last + 1)
+        now = int(self._now() * 1e6)
+        self._last = now if now > self._last else self._last + 1
         return self._last
 
     def name(self, stamp: int, sender: SenderID, token: bytes | None) -> str:

@@ -1,7 +1,6 @@
 """Streams one arriving bundle into the spool."""
 
 import hashlib
-import secrets
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from enum import Enum, auto
@@ -20,7 +19,7 @@ from .disk import Timer
 from .files import SMALL, QueuedFile
 from .incoming import Damaged, IncomingFile, LostWrite
 from .intake import Intake
-from .keys import KEY
+from .keys import KEY, forwardingKey, randomKey
 from .names import SenderID
 from .partials import Partial
 
@@ -130,8 +129,8 @@ class SpoolSink:
 
     def write(self, chunk: bytes) -> None:
         gather(self._chunks, chunk)
-        self._buffered += len(chunk)
-        self._origin.progressed(len(chunk))
+        self._buffered += (size := len(chunk))
+        self._origin.progressed(size)
         if self._buffered >= _WRITE_AT:
             self._startWriting()
         elif self.key and self.reception.received != self.reception.length:
@@ -168,11 +167,16 @@ class SpoolSink:
         else:
             self.waits = False
 
-    def forSending(self) -> tuple[bytes, bytes]:
-        """For whoever passes it on: the bundle, and the token that its name will hold."""
-        self._token = self._token or secrets.token_bytes(KEY)
-        self._chunks = [b"".join(self._chunks)]
-        return self._chunks[0], self._token
+    def contents(self) -> bytes:
+        """Of a bundle that is whole and in memory."""
+        if len(self._chunks) != 1:
+            self._chunks = [b"".join(self._chunks)]
+        return self._chunks[0]
+
+    def keyForNextHop(self) -> bytes:
+        """Should the bundle become a file after all, its name will lead to the same key."""
+        self._token = self._token or randomKey()
+        return forwardingKey(self._token, self.contents())
 
     def passedOn(self) -> None:
         if self.key:
@@ -356,7 +360,8 @@ class SpoolSink:
 
     def _end(self, outcome: Outcome) -> None:
         intake = self.intake
-        intake.quota.release(self._reserved, stored=outcome is Outcome.STORED)
+        stored = outcome is Outcome.STORED
+        intake.quota.release(self._reserved, stored)
         intake.stranded -= self._stranded
         if self._writeTimer:
             self._writeTimer.cancel()
@@ -365,7 +370,7 @@ class SpoolSink:
             outcome = Outcome.REPEATED
         self._origin.ended(self, outcome)
         if intake.onStored:
-            intake.settle(self._stamp, self.name if outcome is Outcome.STORED else "")
+            intake.settle(self._stamp, self.name if stored else "")
         if self._onEnded:
             self._onEnded.callback(None)
 

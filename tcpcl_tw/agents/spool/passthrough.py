@@ -6,14 +6,12 @@ soon, is stored in the outbox like any other, and is acknowledged then.
 
 from collections import deque
 from collections.abc import Callable
-from enum import Enum, auto
 
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
 from ...spool.disk import Disk, Timer
 from ...spool.files import QueuedFile
-from ...spool.keys import forwardingKey
 from ...spool.outbox import Outbox
 from ...spool.sink import SpoolSink
 from .sender import Sender
@@ -23,17 +21,12 @@ _MOST_BUNDLES, _MOST_OCTETS = 2**14, 64 * 2**20
 _MOST_FILES_AHEAD, _MOST_OCTETS_AHEAD = 4096, 8 * 2**20
 
 
-class _Stage(Enum):
-    BEHIND_FILES = auto()
-    SENT = auto()
-
-
 class _Bundle:
-    __slots__ = ("_onSafe", "_storing", "safe", "sink", "stage")
+    __slots__ = ("_onSafe", "_storing", "safe", "sink", "wasSent")
 
     def __init__(self, sink: SpoolSink, onSafe: Callable[["_Bundle"], None]) -> None:
         self.sink = sink
-        self.stage = _Stage.BEHIND_FILES
+        self.wasSent = False
         self.safe: Deferred[None] = Deferred()
         self._onSafe = onSafe
         self._storing: Deferred[QueuedFile | None] | None = None
@@ -53,7 +46,7 @@ class _Bundle:
 
     def store(self) -> None:
         self._onSafe(self)
-        storing = self.sink.store(taken=self.stage is _Stage.SENT)
+        storing = self.sink.store(taken=self.wasSent)
         self._storing = storing.addCallbacks(self._stored, self._notStored)
 
     def _stored(self, _: None) -> QueuedFile | None:
@@ -148,6 +141,5 @@ class PassThrough:
 
 
 def _send(bundle: _Bundle, sender: Sender) -> None:
-    octets, token = bundle.sink.forSending()
-    bundle.stage = _Stage.SENT
-    sender.send(bundle, octets, forwardingKey(token, octets) if sender.resumes else None)
+    sink, bundle.wasSent = bundle.sink, True
+    sender.send(bundle, sink.contents(), sink.keyForNextHop() if sender.resumes else None)

@@ -139,7 +139,7 @@ class Receiver:
     def ended(self, sink: SpoolSink, outcome: Outcome) -> None:
         del self.sinks[sink]
         self._reportedWaiting &= bool(self.sinks)
-        others = self._openSinks.get(self.sender.identity)
+        others = self._openSinks.get(self.sender.identity) if sink.key else None
         if sink.key and others and others.get(sink.key) is sink:
             del others[sink.key]
             if not others:

@@ -131,17 +131,21 @@ class Sender:
         now = self._clock.seconds()
         self.rate.add(octets, now)
         if self._acks:
-            self.longestSilence = max(self.longestSilence, now - self.heardAt)
+            if now - self.heardAt > self.longestSilence:
+                self.longestSilence = now - self.heardAt
             self.heardAt, self.suspected = now, False
         return now
 
     def _ended(self, result: Delivery | Failure, transfer: Transfer) -> None:
         item, outcome = transfer.item, None if isinstance(result, Delivery) else result.value
-        oldest = outcome is not None and next(iter(self.running)) is transfer
+        # Some peers refuse by closing, and then it was the oldest one that they meant.
+        blamed = (
+            isinstance(outcome, TransferInterrupted)
+            and not self._breakReported
+            and next(iter(self.running)) is transfer
+        )
         del self.running[transfer]
         self.octets -= transfer.length
-        # Some peers refuse by closing, and then it was the oldest one that they meant.
-        blamed = oldest and isinstance(outcome, TransferInterrupted) and not self._breakReported
         closesAFile = urgent = False
         if isinstance(item, QueuedFile):
             closesAFile, urgent = item.stream is not None, item.urgent
