@@ -83,15 +83,19 @@ class Exchange:
             self._loop.run()
 
     def read(self, toTheEnd: bool) -> None:
-        receiver, termination, read = self._receiver, self._termination, self._reader.next
+        receiver, termination, reader = self._receiver, self._termination, self._reader
         outstanding, acks = self._outstanding, self._agreed.parameters.acks
         acked, payload = self._window.acked, 0
-        while (toTheEnd or not receiver.paused) and not termination.closing:
+        while reader.hasUnread() and (toTheEnd or not receiver.paused) and not termination.closing:
             if not receiver.left and not self._awaitsPartialBundles:
-                payload += self._readRuns()
-                if (receiver.paused and not toTheEnd) or termination.closing:
-                    break
-            message = read()
+                # Small bundles and their acks come in runs, which take a shorter way.
+                if acks and (run := reader.acks()):
+                    outstanding.ackedAll(run)
+                    continue
+                if octets := receiver.wholeBundles(reader.wholeBundles):
+                    payload += octets
+                    continue
+            message = reader.next()
             if message is None:
                 break
             if type(message) is bytes:
@@ -113,13 +117,6 @@ class Exchange:
             self._reading = not receiver.paused
             self._liveness.heard = self._now()
             self._link.setReading(self._reading)
-
-    def _readRuns(self) -> int:
-        """Small bundles and their acks come in runs, which take a shorter way than the rest."""
-        if self._agreed.parameters.acks and (acks := self._reader.acks()):
-            self._outstanding.ackedAll(acks)
-            return 0
-        return self._receiver.wholeBundles(self._reader.wholeBundles)
 
     def handle(self, message: wire.Message | bytes) -> None:
         parameters = self._agreed.parameters

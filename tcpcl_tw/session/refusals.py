@@ -6,6 +6,7 @@ acknowledged. Read the first way, its answers soon outnumber the bundles.
 
 from collections import deque
 from collections.abc import Iterable
+from math import inf
 
 from ..wire.messages import Ack, Refuse
 from .states import RefusalState
@@ -17,11 +18,14 @@ class Doubt:
 
     def __init__(self, running: Iterable[Transfer], repeats: int) -> None:
         self.answers: list[Ack | Refuse] = []
+        self.deadline = inf
+        """When to give up waiting for the next answer."""
         self._onceABundle = _Reading(running, None)
         self._onceASegment = _Reading(running, repeats)
 
     def add(self, answer: Ack | Refuse) -> RefusalState:
         self.answers.append(answer)
+        self.deadline = inf
         if not self._onceASegment.fits(answer):
             return RefusalState.ONCE_A_BUNDLE
         if not self._onceABundle.fits(answer):

@@ -59,7 +59,6 @@ class Sender:
         if not parameters.acks and dialect.opening is not OpeningStyle.NONE:
             # pyd3tn drops a bundle that shares a read with our header, and no ack would tell us.
             self._notBefore = context.clock.seconds() + _HEADER_GAP
-        self._doubtEnds = inf
         resumes = agreed.resumption is ResumptionState.AGREED
         self.state = State.EXCHANGING_PARTIAL_BUNDLES if resumes else State.BETWEEN_TRANSFERS
         self._unfinished = State.BETWEEN_SEGMENTS if self._segmented else State.INSIDE_SEGMENT
@@ -84,7 +83,7 @@ class Sender:
     def fill(self, pieces: list[bytes], now: float) -> int:
         """Add as much to the next write as the window and the rate allow. Returns the octets."""
         self.wakeAt = inf
-        if not self._mayFill(now):
+        if not (self._waiting or self._outstanding.doubt) or not self._mayFill(now):
             return 0
         budget = size = _UNPACED_BATCH
         if self._segmented:
@@ -110,21 +109,19 @@ class Sender:
         self._queue.dropUnstarted(cause)
 
     def _mayFill(self, now: float) -> bool:
-        if self._outstanding.doubt:
+        if doubt := self._outstanding.doubt:
             allowed = _DOUBT_SECONDS + 3 * (self._window.roundTrip or 0)
-            self.wakeAt = self._doubtEnds = min(self._doubtEnds, now + allowed)
-            if now >= self._doubtEnds:
+            self.wakeAt = doubt.deadline = min(doubt.deadline, now + allowed)
+            if now >= doubt.deadline:
                 raise SessionAborted(AMBIGUOUS_REFUSAL)
             return False
-        self._doubtEnds = inf
         if self.state is _EXCHANGING:
             if not self._outstanding.nextID or self._resumption.partialBundles is None:
                 return False
             self.state = move(self.state, State.BETWEEN_TRANSFERS)
-        if self._waiting and now < self._notBefore:
+        if now < self._notBefore:
             self.wakeAt = self._notBefore
-            return False
-        return bool(self._waiting)
+        return now >= self._notBefore
 
     def _room(self, now: float) -> int:
         window = self._window

@@ -98,6 +98,10 @@ class Window:
         if self.acked <= self._untimed:
             return
         took = self._lastTook = max(now - began, 1e-6)
+        if took < _LEAST_PATIENCE and (self.acked - ackedThen) * _FASTEST_GROWTH <= self.size:
+            # So little was in flight, and for so short a time, that nothing below would change.
+            self.roundTrip = took if self.roundTrip is None else min(self.roundTrip, took)
+            return
         path, least = took, _LEAST_WINDOW
         if self._midSegmentAt > began:
             # If each side took its wait behind the other's data for the length of the path, each

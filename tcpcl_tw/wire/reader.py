@@ -44,6 +44,12 @@ class Reader:
     def betweenMessages(self) -> bool:
         return not self._payloadLeft and self._at == len(self._data)
 
+    def hasUnread(self) -> bool:
+        if self._at < len(self._data):
+            return True
+        self._data, self._at = b"", 0
+        return False
+
     def feed(self, data: bytes) -> None:
         self._data = self._data[self._at :] + data
         self._at = 0
