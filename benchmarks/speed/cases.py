@@ -1,14 +1,14 @@
 """What is measured, and against what."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from . import agents, disk, gateway, hdtn, pair, spools
+from . import agents, disk, gateway, hardy, hdtn, pair, spools
 from .meter import Run, Sample
-from .targets import OURS, Case, Measure, Round, Target, rate, thrift
+from .targets import OURS, Case, Measure, Round, Sides, Target, rate, thrift
 
 _SIZES = {"100 B": 100, "1 kB": 1000, "64 KiB": 2**16, "1 MiB": 2**20}
 
@@ -26,7 +26,7 @@ class Setup:
 
 
 def sections(setup: Setup) -> dict[str, list[Case]]:
-    makers = {"daemon": _daemon, "api": _api, "agents": _agents, "links": _links}
+    makers = {"daemon": _daemon, "api": _api, "agents": _agents, "links": _links, "hardy": _hardy}
     return {section: list(make(setup)) for section, make in makers.items()}
 
 
@@ -111,7 +111,7 @@ def _api(setup: Setup) -> Iterator[Case]:
 def _agents(setup: Setup) -> Iterator[Case]:
     for name, size in _SIZES.items():
         run = setup.run(size)
-        sides: dict[str, Measure | None] = {OURS: _ours(run)}
+        sides: Sides = {OURS: _ours(run)}
         for agent in agents.NAMES:
             for role, end in (("sending", agents.sender), ("receiving", agents.receiver)):
                 here = agents.available(agent)
@@ -148,3 +148,19 @@ def _links(setup: Setup) -> Iterator[Case]:
     single = setup.run(100, oneAtATime=True)
     sides = {OURS: _ours(single), "Twisted echo": _ends("echo", single)}
     yield Case("one at a time, 100 B", 100, sides, [rate("Twisted echo", 0.5)], oneAtATime=True)
+
+
+def _hardy(setup: Setup) -> Iterator[Case]:
+    def sides(measure: Callable[[Run, str], Sample], size: int, store: str) -> Sides:
+        run = setup.run(size, settings={"store": store})
+
+        def side(layer: str) -> Measure | None:
+            return (lambda _: measure(run, layer)) if hardy.available() else None
+
+        return {layer: side(layer) for layer in (OURS, "tcpclv4-server")}
+
+    for store in "disk", "memory":
+        flood, ping = sides(hardy.flood, 1000, store), sides(hardy.ping, 100, store)
+        yield Case(f"hardy, {store} store, 1 kB", 1000, flood, [rate("tcpclv4-server", 0.7)])
+        targets = [rate("tcpclv4-server", 1 / 1.5)]
+        yield Case(f"hardy, {store} store, ping", 100, ping, targets, oneAtATime=True)

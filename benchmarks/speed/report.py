@@ -27,7 +27,7 @@ def measurements(cases: list[Case], results: Results) -> str:
 def verdicts(cases: list[Case], results: Results) -> str:
     rows = []
     for case, target, ratios in comparisons(cases, results):
-        wanted = f"{target.least:g}" + (" in every round" if target.inEveryRound else "")
+        wanted = f"{target.least:.2g}" + (" in every round" if target.inEveryRound else "")
         verdict = "met" if target.judged(ratios) >= target.least else "**missed**"
         measured = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
         rows.append([case.name, target.what, measured, wanted, verdict])

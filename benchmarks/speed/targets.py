@@ -10,6 +10,8 @@ from .meter import Sample
 OURS = "ours"
 Measure = Callable[[Path], Sample]
 """Takes one measurement, with a new, empty folder for its files."""
+Sides = dict[str, Measure | None]
+"""None stands for a side whose program is not at hand."""
 Round = dict[str, Sample]
 """One measurement of each side of a case, taken one straight after the other."""
 
@@ -36,8 +38,7 @@ class Target:
 class Case:
     name: str
     size: int
-    sides: dict[str, Measure | None]
-    """None stands for a side whose program is not at hand."""
+    sides: Sides
     targets: list[Target] = field(default_factory=list)
     oneAtATime: bool = False
     """Then a time says more than a rate."""

@@ -18,18 +18,7 @@ _FORKS.set_forkserver_preload([__name__, "tcpcl_tw.daemon.tap", "tcpcl_tw.agents
 _FILE_CALLS = (
     "open write writev pwrite pwritev ftruncate fsync fdatasync link rename replace unlink"
 )
-_QUICK = [
-    "--dialect",
-    "v4",
-    "--settle",
-    "0",
-    "--redial-min",
-    "0.02",
-    "--redial-max",
-    "0.05",
-    "--log-limit",
-    "100000",
-]
+_QUICK = ["--settle", "0", "--redial-min", "0.02", "--redial-max", "0.05", "--log-limit", "100000"]
 _NO_LIMIT = resource.RLIM_INFINITY
 
 
