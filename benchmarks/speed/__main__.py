@@ -7,6 +7,7 @@ import argparse
 import os
 import sys
 import tempfile
+import traceback
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from tcpcl_tw.cli.main import main as tcpcl
 from . import chart, report
 from .cases import Setup, sections
 from .results import Results
-from .targets import Case
+from .targets import OURS, Case
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -69,7 +70,7 @@ def _certify(folder: str) -> None:
 def main() -> None:
     parser = _parser()
     options = parser.parse_args()
-    results = Results(options.results)
+    results, failed = Results(options.results), []
     with tempfile.TemporaryDirectory(prefix="tcpcl-speed-") as temporary:
         _certify(temporary)
         known = sections(Setup(options.seconds, options.scale, temporary, options.release))
@@ -84,9 +85,12 @@ def main() -> None:
         if options.rounds and not options.more:
             results.forget([case.name for case in chosen])
         for _ in range(options.rounds):
-            for case in chosen:
-                if case.sides["ours"]:
+            for case in (case for case in chosen if case.sides[OURS]):
+                try:
                     _measureRound(case, results, (options.folder or Path(temporary)).absolute())
+                except Exception:
+                    traceback.print_exc()
+                    failed.append(case.name)
     print(report.measurements(chosen, results), report.verdicts(chosen, results), sep="\n")
     if stolen := results.stolen():
         print(f"The host took {sum(stolen) / len(stolen):.0%} of the processor time.")
@@ -94,6 +98,8 @@ def main() -> None:
         page.write_text(report.rewritten(page.read_text(), known, results))
         everything = [case for cases in known.values() for case in cases]
         page.with_suffix(".svg").write_text(chart.draw(report.comparisons(everything, results)))
+    if failed:
+        sys.exit(f"A round of these cases failed: {'; '.join(failed)}")
 
 
 main()
