@@ -8,7 +8,7 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 
-_ALLOCATIONS_PER_COLLECTION = 200_000
+_ALLOCATIONS_PER_COLLECTION = 20_000
 """Thousands of bundles are in flight at once, and each is freed by counting references. With
 Python's own threshold, the cycle collector walks them again and again and finds nothing."""
 _heldSignals: list[int] = []

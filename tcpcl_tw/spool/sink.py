@@ -277,8 +277,9 @@ class SpoolSink:
         self._onEnded = ended = Deferred[None]()
         self.waits = False
         if self.phase is Phase.RECEIVING:
+            reception = self.reception
             self._breakOff(keep=True)
-            self.reception.refuse(RefusalReason.RETRANSMIT)
+            reception.refuse(RefusalReason.RETRANSMIT)
         return ended
 
     def _startWriting(self) -> None:
@@ -315,7 +316,10 @@ class SpoolSink:
                 self._partial = partials.newPartial(sender, self.key, length, self.intake.peer)
             self._file = self._partial.file if self._partial else partials.newFile()
         chunks, self._chunks, self._buffered = self._chunks, [], 0
-        await self._withRoom(self.intake.disk.run, self._file.append, chunks)
+        try:
+            await self._withRoom(self.intake.disk.run, self._file.append, chunks)
+        finally:
+            chunks.clear()
 
     async def _completeFile(self, file: IncomingFile) -> None:
         await self._writeBuffered()
@@ -371,6 +375,9 @@ class SpoolSink:
         self._origin.ended(self, outcome)
         if intake.onStored:
             intake.settle(self._stamp, self.name if stored else "")
+        # A reception or an error that refers back to us would keep these until a collection.
+        self._chunks.clear()
+        del self.reception
         if self._onEnded:
             self._onEnded.callback(None)
 

@@ -1,5 +1,7 @@
 """A gateway acknowledges a bundle only once the next hop has, or once it is a file."""
 
+import gc
+
 from ..support.octets import V3, V4
 from ..support.simulated import ADDRESS
 from .peers import (
@@ -34,6 +36,15 @@ class Passing(SpoolCase):
         self.assertEqual((bundle, self.near.rest(), names(self.outbox)), (b"one", b"", []))
         self.far.say(ack)
         self.assertEqual((self.near.rest(), names(self.outbox)), (V4.ack(0, 3), []))
+
+    def test_bundlesLeaveNothingForTheCycleCollector(self):
+        # Or their octets would stay in memory until it runs.
+        self.addCleanup(gc.enable)
+        gc.disable()
+        gc.collect()
+        self.near.say(*(V4.segment(n, b"one") for n in range(200)))
+        accept(self.far, 200)
+        self.assertLess(gc.collect(), 200)
 
     def test_silentNextHopGetsItOnceThoughItBecomesAFile(self):
         self.near.say(V4.segment(0, b"one"))
