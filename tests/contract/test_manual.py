@@ -26,15 +26,18 @@ class Programs(ProcessCase):
         return finished.stdout
 
     def test_firstBundle(self):
-        daemon = self.daemon("spool")
-        script = block("README.md", "sh", "tcpcl send").replace("127.0.0.1", daemon.address)
+        address = f"127.0.0.1:{self.reservePort()}"
+        start = block("README.md", "sh", "tcpcl daemon").splitlines()[-1].split()
+        self.spawn(*start, "--listen", address, env=ENVIRONMENT).logs("ready")
+        script = block("README.md", "sh", "tcpcl send").replace("127.0.0.1", address)
         (self.folder / ".venv/bin").mkdir(parents=True)
         (self.folder / ".venv/bin/activate").touch()
         finished = run("sh", "-ec", script, cwd=self.folder, env=ENVIRONMENT)
-        self.assertEqual(finished.returncode, 0, finished.stderr)
+        self.assertEqual((finished.returncode, finished.stderr), (0, ""))
+        self.assertIn("a bundle of version 7", finished.stdout)
         self.assertEqual(finished.stdout.splitlines()[-1], "hello")
 
-    def test_tenLineAgent(self):
+    def test_shortAgent(self):
         address = f"127.0.0.1:{self.reservePort()}"
         source = block("README.md", "python", "Agent").replace("127.0.0.1:4556", address)
         agent = self.spawn(sys.executable, "-c", source)
@@ -110,7 +113,7 @@ class Reference(SynchronousTestCase):
                     self.assertEqual(set(thing.__members__), members)
 
     def test_linksLeadSomewhere(self):
-        for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
             for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
                 target = page.parent / path if path else page
                 self.assertTrue(target.exists(), f"{page.name} links to {path}")

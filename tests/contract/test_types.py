@@ -41,7 +41,7 @@ class Checkers(ProcessCase):
         self.python = self.withoutZopeStubs()
         self.programs = self.folder / "programs"
         self.programs.mkdir()
-        for number, program in enumerate(blocks(PAGE, "python")):
+        for number, program in enumerate(blocks(PAGE, "python") + blocks("README.md", "python")):
             if "Hasher()" in program:
                 program = block(PAGE, "python", "class Hasher") + program
             (self.programs / f"program{number}.py").write_text(program)
