@@ -10,25 +10,23 @@ from twisted.internet.defer import Deferred
 from zope.interface import implementer
 
 from ..agent import gather
-from ..common.text import describeError
 from ..errors import ReceptionFailed, Refusal
 from ..interfaces import IBundleSink, IReception
 from ..values import RefusalReason
 from .commit import Commit
 from .disk import Timer
 from .files import SMALL, QueuedFile
-from .incoming import Damaged, IncomingFile, LostWrite
+from .incoming import IncomingFile
 from .intake import Intake
 from .keys import KEY, forwardingKey, randomKey
 from .names import SenderID
 from .partials import Partial
+from .room import Room
 
 _WRITE_AT = 2 * 2**20
 _PAUSE_AT = 4 * 2**20
 _WRITE_WITHIN = 0.5
 """So that a kill costs little even on a slow link."""
-_MOST_STRANDED = 256 * 2**20
-_COST_OF_A_SINK = 4096
 
 
 class Phase(Enum):
@@ -50,8 +48,8 @@ class Origin(Protocol):
 
     sender: SenderID
 
-    def mayWait(self, sink: "SpoolSink", why: str, diskFull: bool) -> bool:
-        """There is no room for a sink that `waits`. Asked before each wait."""
+    def mayWait(self, why: str, diskFull: bool) -> bool:
+        """There is no room for a sink that would wait. Asked before each wait."""
 
     def progressed(self, octets: int) -> None: ...
 
@@ -81,7 +79,7 @@ class SpoolSink:
     _onEnded: Deferred[None] | None = None
     _token: bytes | None = None
     _name = ""
-    _buffered = _reserved = _stranded = _offset = _stamp = 0
+    _buffered = _offset = _stamp = 0
     arrivedAt = 0.0
     queued: QueuedFile | None = None
     """Its place in the intake's outbox, once it is being stored."""
@@ -99,7 +97,7 @@ class SpoolSink:
         self.intake = intake
         self.reception = reception
         self.key = key
-        self.waits = waits
+        self.room = Room(intake, waits, origin.sender if key else None)
         self._origin = origin
         self._chunks: list[bytes] = []
         if offset:
@@ -124,8 +122,15 @@ class SpoolSink:
         return 0 if inMemory else self.reception.received
 
     @property
+    def memory(self) -> int:
+        """The most that it may hold."""
+        return min(self.reception.received, 2 * _PAUSE_AT)
+
+    @property
     def holdsUpReading(self) -> bool:
         return self.phase is Phase.RECEIVING and self._buffered >= _PAUSE_AT
+
+    # For the session.
 
     def write(self, chunk: bytes) -> None:
         gather(self._chunks, chunk)
@@ -151,21 +156,14 @@ class SpoolSink:
         if intake.peer and size <= SMALL:
             if self.key:
                 self._token = hashlib.sha256(self._origin.sender.identity + self.key).digest()[:KEY]
-            if self._inMemory and self._hasRoom(size) and (passing := self._origin.passOn(self)):
+            if self._inMemory and self.room.take(size) and (passing := self._origin.passOn(self)):
                 return passing
         return self.store()
 
     def abort(self, error: ReceptionFailed) -> None:
         self._breakOff(keep=error.refusal is None)
 
-    def strand(self, onlyCopy: bool) -> None:
-        """The session is over. A sender that awaited our ack will send the bundle again."""
-        cost = min(self.reception.received, 2 * _PAUSE_AT) + _COST_OF_A_SINK
-        if onlyCopy and self.intake.stranded + cost <= _MOST_STRANDED:
-            self._stranded = cost
-            self.intake.stranded += cost
-        else:
-            self.waits = False
+    # For whoever takes it over once it is whole.
 
     def contents(self) -> bytes:
         """Of a bundle that is whole and in memory."""
@@ -189,12 +187,18 @@ class SpoolSink:
         self._stored = stored = Deferred[None]()
         if intake.outbox:
             self.queued = intake.outbox.expect(self.name, size, self._stamp, taken)
-        if self._inMemory and self._hasRoom(size):
+        if self._inMemory and self.room.take(size):
             # A coroutine would double the cost of a small bundle.
             self._commit(self._committedAtOnce)
         else:
             Deferred.fromCoroutine(self._storeByStages())
         return stored
+
+    # Storing.
+
+    @property
+    def _size(self) -> int:
+        return self.reception.length or self.reception.received
 
     @property
     def _inMemory(self) -> bool:
@@ -228,6 +232,22 @@ class SpoolSink:
         else:
             self._settle(None)
 
+    async def _completeFile(self, file: IncomingFile) -> None:
+        await self._writeBuffered()
+        if self._offset:
+            digest = getattr(self.reception, "digest", None)
+            await self._withRoom(self.intake.disk.run, file.verify, digest)
+        # By itself, so that a batch of small bundles does not wait for it.
+        await self._withRoom(self.intake.disk.run, file.sync)
+
+    def _commit(self, done: Callable[[BaseException | None], None]) -> None:
+        arrivals, receipt = self.intake.arrivals, None
+        file = self._file or arrivals.partials.newFile()
+        if self.key:
+            receipt = arrivals.receipts.prepare(self._origin.sender.identity, self.key, file.serial)
+        chunks = None if self._file else self._chunks
+        arrivals.commits.add(Commit(file, chunks, self.intake.folder, self.name, receipt, done))
+
     def _settle(self, error: Exception | None) -> None:
         self._end(Outcome.FAILED if error else Outcome.STORED)
         if self.intake.outbox and self.queued:
@@ -236,6 +256,8 @@ class SpoolSink:
             self._stored.errback(error)
         else:
             self._stored.callback(None)
+
+    # Going on from an earlier try.
 
     def _begin(self) -> None:
         """Raises `Refusal`, and has then changed nothing."""
@@ -250,8 +272,8 @@ class SpoolSink:
             if self._offset > kept:
                 why = f"it goes on from octet {self._offset}, but we have kept {kept}"
                 raise Refusal(RefusalReason.RETRANSMIT, why)
-            if length and not self.waits:
-                self._reserve(length)
+            if length and not self.room.waits:
+                self.room.require(length)
         except Refusal:
             if partial:
                 arrivals.partials.keep(
@@ -261,9 +283,7 @@ class SpoolSink:
         if partial and self._offset:
             partial.file.written, partial.outbox = self._offset, self.intake.peer
             self._partial, self._file = partial, partial.file
-            if not self._reserved:
-                self.intake.quota.reserve(self._offset, regardless=True)
-                self._reserved = self._offset
+            self.room.take(self._offset, regardless=True)
         elif partial:
             arrivals.partials.discard(partial)
 
@@ -275,12 +295,14 @@ class SpoolSink:
 
     def _giveWay(self) -> Deferred[None]:
         self._onEnded = ended = Deferred[None]()
-        self.waits = False
+        self.room.waits = False
         if self.phase is Phase.RECEIVING:
             reception = self.reception
             self._breakOff(keep=True)
             reception.refuse(RefusalReason.RETRANSMIT)
         return ended
+
+    # Writing as it comes.
 
     def _startWriting(self) -> None:
         if self.phase is Phase.RECEIVING and self._chunks and not (self._writing or self._error):
@@ -321,25 +343,11 @@ class SpoolSink:
         finally:
             chunks.clear()
 
-    async def _completeFile(self, file: IncomingFile) -> None:
-        await self._writeBuffered()
-        if self._offset:
-            digest = getattr(self.reception, "digest", None)
-            await self._withRoom(self.intake.disk.run, file.verify, digest)
-        # By itself, so that a batch of small bundles does not wait for it.
-        await self._withRoom(self.intake.disk.run, file.sync)
-
-    def _commit(self, done: Callable[[BaseException | None], None]) -> None:
-        arrivals, receipt = self.intake.arrivals, None
-        file = self._file or arrivals.partials.newFile()
-        if self.key:
-            receipt = arrivals.receipts.prepare(self._origin.sender.identity, self.key, file.serial)
-        chunks = None if self._file else self._chunks
-        arrivals.commits.add(Commit(file, chunks, self.intake.folder, self.name, receipt, done))
+    # Ending.
 
     def _breakOff(self, keep: bool) -> None:
         if self.phase is Phase.RECEIVING:
-            self.phase, self.waits = Phase.BROKEN, False
+            self.phase, self.room.waits = Phase.BROKEN, False
             Deferred.fromCoroutine(self._keepOrDiscard(keep))
 
     async def _keepOrDiscard(self, keep: bool) -> None:
@@ -365,8 +373,7 @@ class SpoolSink:
     def _end(self, outcome: Outcome) -> None:
         intake = self.intake
         stored = outcome is Outcome.STORED
-        intake.quota.release(self._reserved, stored)
-        intake.stranded -= self._stranded
+        self.room.release(stored)
         if self._writeTimer:
             self._writeTimer.cancel()
             self._writeTimer = None
@@ -381,10 +388,12 @@ class SpoolSink:
         if self._onEnded:
             self._onEnded.callback(None)
 
+    # Waiting for room.
+
     async def _withRoom(self, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
         while True:
             try:
-                self._reserve(self.reception.length or self.reception.received)
+                self.room.require(self._size)
                 return await work(*arguments)
             except Exception as error:
                 await self._awaitRoom(error)
@@ -392,19 +401,8 @@ class SpoolSink:
     async def _awaitRoom(self, error: BaseException) -> None:
         """Return when it is worth trying again after this error, or raise what ends the sink."""
         intake = self.intake
-        if isinstance(error, Refusal):
-            size = self.reception.length or self.reception.received
-            refusal, hopeless = error, size > intake.quota.limit
-        elif isinstance(error, OSError):
-            why = f"cannot write to {intake.where}: {describeError(error)}"
-            refusal = Refusal(RefusalReason.NO_RESOURCES, why)
-            hopeless = isinstance(error, LostWrite)
-        elif isinstance(error, Damaged):
-            raise Refusal(RefusalReason.RETRANSMIT, f"what we had kept of it is damaged: {error}")
-        else:
-            raise error
-        mayWait = self.waits and not (hopeless or intake.disk.stopping)
-        if not (mayWait and self._origin.mayWait(self, str(refusal), isinstance(error, OSError))):
+        refusal = self.room.judge(error, self._size)
+        if not self._origin.mayWait(str(refusal), diskFull=isinstance(error, OSError)):
             raise refusal
         # Whoever hears of later names may be the one to make room, so ours must not hold them up.
         renamed = intake.onStored and self.phase is Phase.WHOLE and not intake.outbox
@@ -413,20 +411,5 @@ class SpoolSink:
         await intake.disk.whenWorthRetrying()
         if renamed:
             self._stamp, self._name = intake.newStamp(), ""
-        if not self.waits:
+        if not self.room.waits:
             raise refusal
-
-    def _hasRoom(self, size: int) -> bool:
-        if size > self._reserved:
-            if not self.intake.quota.reserve(size - self._reserved):
-                return False
-            self._reserved = size
-        return True
-
-    def _reserve(self, size: int) -> None:
-        if not self._hasRoom(size):
-            limit = self.intake.quota.limit
-            if self.key and size <= limit:
-                self.intake.arrivals.partials.noteWantOfRoom(self._origin.sender, self.intake.peer)
-            why = f"{size} octets would put {self.intake.where} over spool-quota ({limit})"
-            raise Refusal(RefusalReason.NO_RESOURCES, why)

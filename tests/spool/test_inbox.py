@@ -2,7 +2,11 @@
 
 import os
 import shutil
+from itertools import count, islice
+from types import SimpleNamespace
 from urllib.parse import unquote
+
+from tcpcl_tw.spool import syncfs
 
 from ..support.octets import END, START, V3, V4
 from ..support.simulated import ADDRESS
@@ -121,6 +125,34 @@ class Arrivals(SpoolCase):
         line.say(*(V4.segment(n, bytes(size)) for n, size in enumerate([2**21 + 5, 1, 2])))
         self.assertEqual(told, names(self.inbox))
         self.assertEqual(len(told), 3)
+
+
+class Floods(SpoolCase):
+    """Many small bundles at once share one `syncfs`, which the test stands in for."""
+
+    def start(self, stand, *flags):
+        self.calls, self.transfers = [], count()
+        self.patch(syncfs, "_findSyncfs", lambda: lambda _: self.calls.append(None) or stand())
+        self.daemon(*flags)
+        self.line = greet(self.caller())
+
+    def flood(self):
+        transfers = list(islice(self.transfers, 20))
+        self.line.say(*(V4.segment(n, b"one") for n in transfers))
+        return transfers
+
+    def test_failedSyncAcknowledgesNoneOfThem(self):
+        self.start(lambda: -1, "--when-full", "refuse")
+        first, *others = self.flood()
+        self.line.expect(V4.ack(first, 3), *(V4.refuse(n, 2) for n in others))
+        self.assertEqual((contents(self.inbox), names(self.partial)), ([b"one"], []))
+
+    def test_itIsGivenUpBesideABusyWriter(self):
+        self.patch(syncfs, "time", SimpleNamespace(monotonic=lambda: 5 * len(self.calls)))
+        self.start(lambda: 0)
+        for _ in range(4):
+            self.line.expect(*[V4.ack(n, 3) for n in self.flood()])
+        self.assertEqual((len(self.calls), len(names(self.inbox))), (2, 80))
 
 
 class Collecting(SpoolCase):

@@ -2,7 +2,7 @@
 
 import os
 
-from tcpcl_tw.spool import sink
+from tcpcl_tw.spool import room
 
 from ..support.octets import END, START, V3, V4
 from ..support.simulated import ADDRESS
@@ -149,7 +149,7 @@ class Waiting(QuotaCase):
         self.assertEqual(contents(self.inbox), [b"one"])
 
     def test_onlyCopiesFillOnlySoMuchMemory(self):
-        self.patch(sink, "_MOST_STRANDED", 250_000)
+        self.patch(room, "_MOST_STRANDED", 250_000)
         self.full(quota=10**6)
         line = greetV3(self.caller(), flags=0)
         line.say(*(V3.segment(bytes([n]) * 100_000) for n in range(3)))

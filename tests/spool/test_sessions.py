@@ -3,11 +3,13 @@
 import os
 from pathlib import Path
 
+from twisted.internet.defer import ensureDeferred
+
 from tcpcl_tw.agents.spool import agent
 
 from ..support.octets import V3, V4
-from .peers import accept, greet, greetV3, readBundle, readSegment
-from .rig import SpoolCase, names
+from .peers import accept, deliver, greet, greetResuming, greetV3, readBundle, readSegment
+from .rig import SpoolCase, contents, names
 
 PEER = ("--peer", "far,expect=ipn:2.0,trust-unauthenticated")
 
@@ -59,6 +61,47 @@ class Reboots(SpoolCase):
         new = greet(self.caller())
         self.post({name: bytes(2**21) for name in "ab"})
         self.assertEqual([len(accept(line)[0]) for line in (self.old, new)], [2**21] * 2)
+
+
+class Urgent(SpoolCase):
+    def test_itInterruptsALargeTransferThatThenGoesOn(self):
+        self.daemon(*PEER, "--urgent", "*.alarm")
+        line, large = greetResuming(self.caller()), os.urandom(4 * 2**20)
+        self.post({"large": large, "next": b"ordinary"})
+        self.post({"fire.alarm": b"alarm"})
+        before, alarm, after, ordinary = accept(line, 4)
+        self.assertEqual((alarm, ordinary, names(self.outbox)), (b"alarm", b"ordinary", []))
+        self.assertLess(len(before), 2**20)
+        self.assertTrue(before + after == large)
+
+
+class OutsideAgents(SpoolCase):
+    def result(self, waiting):
+        waiting = ensureDeferred(waiting)
+        self.until(lambda: waiting.called and not waiting.paused)
+        return self.successResultOf(waiting)
+
+    def test_putWaitsForRoom(self):
+        self.daemon(*PEER, "--spool-quota", "3")
+        self.result(self.agent.put("far", b"one"))
+        second = self.agent.put("far", b"two")
+        self.network.wait(2)
+        self.assertNoResult(second)
+        self.assertEqual(accept(line := greet(self.caller())), [b"one"])
+        self.result(second)
+        self.assertEqual(accept(line), [b"two"])
+
+    def test_inboxDrainsWhatWasThereAndWhatComes(self):
+        self.daemon()
+        deliver(line := greet(self.caller()), 0, b"before")
+        queue = self.agent.drainInbox()
+        deliver(line, 1, b"after")
+        (first, one), (second, two) = self.result(queue.take())
+        queue.delivered(first)
+        queue.setAside(second, "unwanted")
+        self.until(lambda: not names(self.inbox))
+        self.assertEqual((one, two), (b"before", b"after"))
+        self.assertEqual(contents(self.failed), [b"after", b"unwanted\n"])
 
 
 class Descriptors(SpoolCase):

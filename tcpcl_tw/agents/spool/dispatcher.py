@@ -119,7 +119,7 @@ class Dispatcher:
         if sender in self._awaited:
             return False
         ready = sender.session.whenReady()
-        if ready.called:
+        if ready.called and not ready.paused:
             ready.addErrback(lambda _: None)
             return True
         self._awaited.add(sender)

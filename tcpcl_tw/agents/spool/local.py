@@ -24,7 +24,7 @@ class _LocalBundle:
     def __init__(self, length: int) -> None:
         self.length = self.received = length
 
-    def mayWait(self, sink: SpoolSink, why: str, diskFull: bool) -> bool:
+    def mayWait(self, why: str, diskFull: bool) -> bool:
         return not diskFull
 
     def passOn(self, sink: SpoolSink) -> None: ...

@@ -109,20 +109,20 @@ class Receiver:
 
     def sessionEnded(self) -> None:
         for sink in self.sinks:
-            sink.strand(onlyCopy=not self._session.parameters.acks)
+            sink.room.strand(sink.memory, onlyCopy=not self._session.parameters.acks)
 
     def progress(self) -> Iterator[tuple[int, int | None]]:
         return ((sink.reception.received, sink.reception.length) for sink in self.sinks)
 
     # What a sink asks of its origin.
 
-    def mayWait(self, sink: SpoolSink, why: str, diskFull: bool) -> bool:
+    def mayWait(self, why: str, diskFull: bool) -> bool:
         if not self._waitsRegardless and self._blocksAcks(diskFull):
             self._warn(
                 "refusing bundles, since holding them back would block the acks that make room"
             )
-            for other in self.sinks:
-                other.waits = False
+            for sink in self.sinks:
+                sink.room.waits = False
             return False
         if not self._reportedWaiting:
             self._reportedWaiting = True
