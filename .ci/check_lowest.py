@@ -23,6 +23,8 @@ TESTS = [
     "tests/bundles/test_make.py",
     "tests/bundles/test_show.py",
     "tests/bundles/test_ping.py",
+    "tests/agents/test_hardy.py::Arriving::test_theLastAckWaitsForHardy",
+    "tests/agents/test_dtn7.py::Attached::test_bothWays",
 ]
 TEST_TOOLS = ["pytest", "pytest-xdist", "hypothesis", "pyd3tn"]
 

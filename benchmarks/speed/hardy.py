@@ -134,6 +134,7 @@ def ping(run: Run, layer: str) -> Sample:
         sum(int(amount) * _UNITS[unit] for amount, unit in re.findall(r"(\d+)(\w+)", shown))
         for shown in re.findall(r"rtt=(.*)", report)
     ]
-    if len(roundTrips) < count:
+    # bp overlooks a reply that comes before it has noted the request.
+    if len(roundTrips) < 0.8 * count:
         raise RuntimeError(f"pings were lost: {report}")
     return {"rate": 1 / statistics.median(roundTrips), "processor": spent / count}

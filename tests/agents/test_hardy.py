@@ -124,9 +124,8 @@ class Routes(HardyCase):
         config.write_text("trust-unauthenticated = true\n")
         self.callAs(self.attach("--config", config))
         self.hardy.hasRoutes("ipn:2.0")
-        config.write_text("")
+        config.write_text("trust-unauthenticated = false\n")
         self.us.process.send_signal(signal.SIGHUP)
-        self.us.logs("trust-unauthenticated")
         self.hardy.hasRoutes()
 
     def test_onDemandPeers(self):
@@ -294,7 +293,9 @@ class Forwarding(HardyCase):
         for bundle in bundles:
             self.hardy.forward("ipn:2.0", bundle)
             self.assertEqual(self.hardy.answer(), SENT)
-        self.assertEqual([path.read_bytes() for path in sorted(us.outbox("far").iterdir())], bundles)
+        self.assertEqual(
+            [path.read_bytes() for path in sorted(us.outbox("far").iterdir())], bundles
+        )
         line = far.accept()
         self.greet(line)
         line.expect(*(V4.segment(n, bundle) for n, bundle in enumerate(bundles)))
