@@ -77,9 +77,10 @@ class Hardy:
     def hasRoutes(self, *nodeIDs):
         until(lambda: set(self.routes) == set(nodeIDs), explain=lambda: self.routes)
 
-    def recalled(self, times=1):
+    def recalled(self):
         """Wait for a new route, upon which the real one offers again what had failed."""
-        until(lambda: self.added.count(NOBODY) >= times, explain=lambda: self.added)
+        until(lambda: NOBODY in self.added, explain=lambda: self.added)
+        self.added.remove(NOBODY)
 
     def dispatched(self):
         """The number of the next request to take a bundle, the bundle, and who it came from."""

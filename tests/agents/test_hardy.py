@@ -3,12 +3,13 @@
 import os
 import signal
 import sys
+import time
 
 from ..support.octets import V3, V4, uint
 from ..support.processes import TWISTD, asFlags, certify, run, tcpcl
 from ..support.sockets import Listener, call
 from .case import AgentCase
-from .hardy import DISPATCH, NO_NEIGHBOUR, NOBODY, SENT, STATUS, Hardy, field
+from .hardy import DISPATCH, NO_NEIGHBOUR, SENT, STATUS, Hardy, field
 
 LARGEST = 2**24 - 2**16
 RETRANSMIT, NOT_ACCEPTABLE = 3, 4
@@ -269,9 +270,10 @@ class Forwarding(HardyCase):
         line.say(V4.refuse(0, NOT_ACCEPTABLE))
         self.assertEqual(self.hardy.answer(), NO_NEIGHBOUR)
         self.deliver(line, 1, b"good")
-        self.hardy.recalled(2)
+        self.hardy.recalled()
+        time.sleep(0.1)  # The bundle's own wait, which is redial-min.
         self.deliver(line, 2, b"bad")
-        self.assertEqual(self.hardy.added, ["ipn:2.0", NOBODY, NOBODY])
+        self.assertEqual(self.hardy.added.count("ipn:2.0"), 1)
         self.hardy.hasRoutes("ipn:2.0")
 
     def test_aCallerThatRebootedGetsWhatLayOnItsDeadSession(self):

@@ -28,6 +28,12 @@ class BackingOff(SynchronousTestCase):
         self.failEverySecond(4)
         self.assertEqual(self.recalls[8:], [191, 192, 194])
 
+    def test_whatARestartedHardyFindsLateIsRecalledToo(self):
+        self.retries.followRecovery()
+        self.clock.pump([1] * 10_000)
+        self.assertEqual(self.recalls, [2**n - 1 for n in range(1, 14)])
+        self.assertEqual(self.clock.getDelayedCalls(), [])
+
     def test_aRefusedBundleWaitsAlone(self):
         for wait in (1, 2, 4):
             self.retries.failed(NODE, b"bad", interrupted=False)

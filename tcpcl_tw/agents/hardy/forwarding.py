@@ -64,8 +64,7 @@ class Forwarder:
         self._announcer = Announcer(link, self._log)
         for nodeID in (*self._sessions, *self._standing):
             self._announce(nodeID)
-            # hardy may not yet have taken back the bundles of a link or a daemon that has died.
-            self._retries.recallSoon(nodeID)
+        self._retries.followRecovery()
 
     def detached(self) -> None:
         self._announcer = None
@@ -138,7 +137,7 @@ class Forwarder:
             self._announcer.announce(nodeID, nodeID in self._sessions or nodeID in self._standing)
 
     def _recall(self) -> None:
-        if self._announcer:
+        if self._announcer and (self._sessions or self._standing):
             self._announcer.recall()
 
     def _forwardsTo(self, nodeID: str) -> list[_Forward]:

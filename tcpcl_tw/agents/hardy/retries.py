@@ -9,6 +9,7 @@ from ...settings.table import Settings
 
 _BUNDLES_REMEMBERED = 4096
 _NODES_REMEMBERED = 4096
+_RECOVERY_ALLOWED = 3600
 
 
 @dataclass
@@ -29,6 +30,7 @@ class Retries:
         self._putOff: dict[tuple[str, int], _PutOff] = {}
         self._backOffs: dict[str, float] = {}
         self._timers: dict[str, IDelayedCall] = {}
+        self._recovery: IDelayedCall | None = None
 
     def mayTry(self, nodeID: str, bundle: bytes) -> bool:
         if not self._putOff or not (putOff := self._putOff.get((nodeID, hash(bundle)))):
@@ -69,7 +71,22 @@ class Retries:
             timer.cancel()
         self.recallLater(nodeID)
 
+    def followRecovery(self, wait: float = 1.0) -> None:
+        """A hardy that has restarted recovers its store while it runs. It does not say when it has
+        finished, nor offer what it finds. So we recall at doubling intervals for a while."""
+
+        def due() -> None:
+            self._recovery = None
+            self._recall()
+            if wait < _RECOVERY_ALLOWED:
+                self.followRecovery(2 * wait)
+
+        self._recovery = self._clock.callLater(wait, due)
+
     def cancel(self) -> None:
+        if self._recovery:
+            self._recovery.cancel()
+            self._recovery = None
         while self._timers:
             self._timers.popitem()[1].cancel()
 
