@@ -124,6 +124,14 @@ def listeningHostAndPort(address: str) -> tuple[str, int] | None:
     return arguments.get("interface") or everywhere, int(arguments["port"])
 
 
+def diallingHosts(address: str) -> tuple[str, str]:
+    """The host that a valid peer's address dials, and the one it dials from. Each may be empty."""
+    if split := splitAddress(address):
+        return split[0], ""
+    arguments = _takeApart(address, _DIALLING)[1]
+    return arguments.get("host", ""), arguments.get("bindAddress", "")
+
+
 def socketPath(address: str) -> str | None:
     """The file that a valid listener's address makes, if it makes one."""
     path = _takeApart(address, _LISTENING)[1].get("address")

@@ -18,12 +18,14 @@ from twisted.internet.interfaces import (
     IProtocolFactory,
     IStreamServerEndpoint,
 )
+from twisted.logger import Logger
 from zope.interface import implementer
 
 from ..common.text import describeError
 from ..errors import ConfigurationError, ListenFailed
 from .lookup import lookUp
 
+_log = Logger("tcpcl")
 NOT_ON_THIS_HOST = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 
 
@@ -40,6 +42,11 @@ async def listenOn(
         raise ListenFailed(f"{complaint}: {words}") from None
 
 
+def inBindingOrder(hosts: list[str]) -> list[str]:
+    """IPv4 comes first."""
+    return sorted(hosts, key=lambda host: ":" in host)
+
+
 def boundAddresses(port: IListeningPort) -> list[IAddress]:
     return [one.getHost() for one in (port.ports if isinstance(port, _Ports) else [port])]
 
@@ -47,7 +54,10 @@ def boundAddresses(port: IListeningPort) -> list[IAddress]:
 @implementer(IStreamServerEndpoint)
 @dataclass(frozen=True)
 class NamedListener:
-    """Listens on each address of a name that this host has, with the same port on all."""
+    """Listens on each address of a name that this host has, with the same port on all.
+
+    It needs only the first. Another listener may have been given one of the others.
+    """
 
     reactor: Any
     name: str
@@ -62,13 +72,20 @@ class NamedListener:
         hosts = await lookUp(self.reactor, self.name, beforeStart=True)
         ports: list[Any] = []
         problem: Exception = OSError("the host name is unknown")
-        for host in sorted(hosts, key=lambda host: ":" in host):
+        for host in inBindingOrder(hosts):
             number = ports[0].getHost().port if ports else self.port
             try:
                 ports.append(await self.endpointFor(host, number).listen(factory))
             except CannotListenError as error:
-                problem = error
-                if getattr(error.socketError, "errno", None) not in NOT_ON_THIS_HOST:
+                problem, code = error, getattr(error.socketError, "errno", None)
+                if ports and code == errno.EADDRINUSE:
+                    _log.warn(
+                        "the listener on {name} does without {host}, where port {port} is in use",
+                        name=self.name,
+                        host=host,
+                        port=number,
+                    )
+                elif code not in NOT_ON_THIS_HOST:
                     _Ports(ports).stopListening()
                     raise
         if not ports:

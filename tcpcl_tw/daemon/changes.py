@@ -4,6 +4,7 @@ from twisted.logger import Logger
 
 from ..agents.plan import Contact, Plan
 from ..errors import ConfigurationError
+from ..nodeid import sameNode
 from ..settings.table import ATTRIBUTES, TABLE, Place, Settings, User
 
 _log = Logger("tcpcl")
@@ -18,6 +19,16 @@ def checkPossible(old: Plan, new: Plan, chosenNodeID: str | None) -> None:
         raise ConfigurationError(f"changing {names[0]} takes a restart")
     if _isNamed(old.settings) and not (_isNamed(new.settings) or chosenNodeID):
         raise ConfigurationError("doing without node-id and cert takes a restart")
+
+
+def checkSameNode(old: Plan, new: Plan, oldNodeID: str | None, newNodeID: str | None) -> None:
+    """A CLA keeps the Node ID that it first read from a file. Raises `ConfigurationError`."""
+    sameFile = not {"node-id", "cert"} & set(_differences(old.settings, new.settings))
+    if sameFile and oldNodeID and newNodeID and not sameNode(oldNodeID, newNodeID):
+        raise ConfigurationError(
+            f"{new.settings.cert} now names {newNodeID} in place of {oldNodeID}: "
+            "set node-id, or restart"
+        )
 
 
 def log(old: Plan, new: Plan) -> None:

@@ -1,17 +1,17 @@
-"""Whether this host would let the daemon listen where it is told to, found without listening."""
+"""Whether this host would let the daemon listen and dial as it is told, found without doing so."""
 
 import errno
 import os
 import socket
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from ipaddress import ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
-from ..cla.address import PROXY_PREFIX, ipVersion, listeningHostAndPort, socketPath
-from ..cla.listening import NOT_ON_THIS_HOST
+from ..cla.address import PROXY_PREFIX, diallingHosts, ipVersion, listeningHostAndPort, socketPath
+from ..cla.listening import NOT_ON_THIS_HOST, inBindingOrder
 from ..cla.lookup import lookUp
 from ..common.text import describeError
 from ..errors import ConfigurationError
@@ -27,8 +27,10 @@ async def checkHost(
     names: dict[str, list[str]] = {}
     for label, address in addresses.items():
         host, port = _hostAndPort(address)
-        if host and not ipVersion(host):
-            names[host] = await lookUp(reactor, host, beforeStart=True)
+        if hasHostName(address):
+            hosts = inBindingOrder(await lookUp(reactor, host, beforeStart=True))
+            # A listener needs only the first address of its name that this host has.
+            names[host] = [one for one in hosts if _isOurs(one)][:1] or hosts
         if label in kept:
             continue
         try:
@@ -40,6 +42,23 @@ async def checkHost(
             why = describeError(error)
             raise ConfigurationError(f"cannot listen on {address}: {why}") from None
     checkOverlaps(addresses, names)
+
+
+async def checkDialling(reactor: Any, addresses: Mapping[str, str]) -> None:
+    """Takes the valid addresses of peers, by label. Raises `ConfigurationError`."""
+    for label, address in addresses.items():
+        host = source = ""
+        with suppress(ConfigurationError):  # A third party's CLA may have addresses of its own.
+            host, source = diallingHosts(address)
+        if ipVersion(host) == 6 and ip_address(host).is_link_local and "%" not in host:
+            raise ConfigurationError(f"{label}: {host} needs its interface, as in [{host}%eth0]")
+        if source:
+            named = not ipVersion(source)
+            sources = await lookUp(reactor, source, beforeStart=True) if named else [source]
+            if not (ours := {ipVersion(one) for one in sources if _isOurs(one)}):
+                raise ConfigurationError(f"{label}: this host has no address {source} to dial from")
+            if (version := ipVersion(host)) and version not in ours:
+                raise ConfigurationError(f"{label}: {host} needs a bindAddress of IPv{version}")
 
 
 def checkOverlaps(addresses: Mapping[str, str], names: Mapping[str, Sequence[str]]) -> None:
@@ -59,6 +78,11 @@ def mayCollide(address: str, other: str) -> bool:
     return bool((port and port == _hostAndPort(other)[1]) or (path and path == _path(other)))
 
 
+def hasHostName(address: str) -> bool:
+    host = _hostAndPort(address)[0]
+    return bool(host) and not ipVersion(host)
+
+
 def _hostAndPort(address: str) -> tuple[str, int]:
     # A third party's CLA may have addresses of its own.
     with suppress(ConfigurationError, ValueError):
@@ -76,12 +100,25 @@ def _covers(host: str, other: str) -> bool:
         return ipVersion(other) == 6 or _isDualStack()
     if not (ipVersion(host) and ipVersion(other)):
         return host == other
-    return ip_address(host) == ip_address(other) or (host == "0.0.0.0" and ipVersion(other) == 4)
+    one, two = _unmapped(host), _unmapped(other)
+    return one == two or (one.is_unspecified and one.version == two.version)
+
+
+def _unmapped(host: str) -> IPv4Address | IPv6Address:
+    address = ip_address(host)
+    return getattr(address, "ipv4_mapped", None) or address
 
 
 def _isDualStack() -> bool:
     with suppress(OSError), socket.socket(socket.AF_INET6) as probe:
         return not probe.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY)
+    return False
+
+
+def _isOurs(host: str) -> bool:
+    with suppress(OSError):
+        _checkPort([host], 0)
+        return True
     return False
 
 

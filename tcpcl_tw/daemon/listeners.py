@@ -10,7 +10,7 @@ from twisted.logger import Logger
 
 from ..common.text import describeAddress
 from ..errors import CLAError
-from .host import mayCollide
+from .host import hasHostName, mayCollide
 
 _log = Logger("tcpcl")
 
@@ -37,7 +37,8 @@ class Listeners:
 
     async def add(self, listeners: Iterable[Listener]) -> None:
         """Open those that are not open yet. Raises `CLAError`."""
-        for listener in listeners:
+        # A name takes those of its addresses that the others leave.
+        for listener in sorted(listeners, key=lambda listener: hasHostName(listener.address)):
             if listener.label not in self._open:
                 self._open[listener.label] = listener, await listener.listen()
 

@@ -64,7 +64,7 @@ class StandardOutput:
 
 
 class MovableLogFile:
-    """twistd's own kind of log file, which starts anew once it has been moved or removed."""
+    """twistd's own kind of log file, which starts anew once it is moved, removed or emptied."""
 
     def __init__(self, path: str) -> None:
         self._path = os.path.abspath(path)
@@ -79,10 +79,12 @@ class MovableLogFile:
     def rotate(self) -> None:
         self._follow()
         self._file.rotate()
-        self._identity = self._identify()
+        self._opened = self._find()
 
     def _follow(self) -> None:
-        if self._identify() != self._identity:
+        found = self._find()
+        # Twisted writes at its old offset, which in an emptied file would leave a run of zeros.
+        if not (found and self._opened and _continues(found, self._opened, self._file.size)):
             # Without the right to make a new file, the old one is better than none.
             with suppress(OSError):
                 old = self._file
@@ -91,13 +93,16 @@ class MovableLogFile:
 
     def _open(self) -> None:
         self._file: Any = LogFile.fromFullPath(self._path)
-        self._identity = self._identify()
+        self._opened = self._find()
 
-    def _identify(self) -> tuple[int, int] | None:
+    def _find(self) -> os.stat_result | None:
         with suppress(OSError):
-            found = os.stat(self._path)
-            return found.st_dev, found.st_ino
+            return os.stat(self._path)
         return None
+
+
+def _continues(found: os.stat_result, opened: os.stat_result, written: int) -> bool:
+    return os.path.samestat(found, opened) and found.st_size >= written
 
 
 def _encoded(text: str) -> bytes:

@@ -17,6 +17,7 @@ _heldSignals: list[int] = []
 def takeOverProcess() -> None:
     """Call this before the slow imports: they too pay for collections, and SIGHUP would kill us."""
     signal.signal(signal.SIGHUP, lambda number, _: _heldSignals.append(number))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
 
 

@@ -28,7 +28,7 @@ from ..spool.layout import Spool
 from . import changes, status
 from .arrivals import Arrivals, checkCommand
 from .certificates import ExpiryWatch
-from .host import checkHost, checkOverlaps
+from .host import checkDialling, checkHost, checkOverlaps
 from .layers import Assignment, Layers
 from .limits import fittedLimits, logLimits
 from .listeners import Listener, Listeners
@@ -66,6 +66,9 @@ class Daemon(Service):
         checkOverlaps(_listeningAddresses(plan), {})
         if checkOnly:
             self._now(checkHost(reactor, _listeningAddresses(plan), self._spool.root))
+            # A start and a reload go on without this, since a link's address may come later.
+            dialled = {peer.label: peer.address for peer in plan.peers.values() if peer.address}
+            self._now(checkDialling(reactor, dialled))
 
     @property
     def nodeID(self) -> str | None:
@@ -219,9 +222,11 @@ class Daemon(Service):
     async def _change(self, plan: Plan) -> None:
         changes.checkPossible(self._plan, plan, self._chosenNodeID)
         old, new = self._assignments, self._judge(plan)
+        nodeID = configuredNodeID(plan.settings)
+        changes.checkSameNode(self._plan, plan, self._configuredNodeID, nodeID)
         # What has not changed stays with the CLA that it has.
         new |= {label: one for label, one in old.items() if one == new.get(label)}
-        listeners, nodeID = self._listenersOf(plan, new), configuredNodeID(plan.settings)
+        listeners = self._listenersOf(plan, new)
         kept = [listener.label for listener in self._wanted() if listener in listeners]
         await checkHost(self._reactor, _listeningAddresses(plan), self._spool.root, kept)
 

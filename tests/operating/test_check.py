@@ -15,6 +15,7 @@ from .case import OperatorCase, rows
 from .test_config import FILE, contents
 
 NAMES = {"dual.test": ["127.0.0.1", "::1"], "far.test": ["192.0.2.1"]}
+DIAL_FROM = "--peer=far=tcp:127.0.0.1:9:bindAddress="
 SYSTEM = socket.getaddrinfo
 
 
@@ -38,6 +39,14 @@ def getaddrinfo(name, port, *_, **__):
         "fileInTheWay": ("--listen=unix:file", "a file that is no socket"),
         "socketUnderAFile": ("--listen=unix:file/a", "Not a directory"),
         "url": ("--peer=far=tcp://host:4556", "leave out tcp://"),
+        "mappedSpelling": ("--listen=127.0.0.1 --listen=[::ffff:127.0.0.1]", "same port"),
+        "diallingFromAnotherHost": (f"{DIAL_FROM}192.0.2.1", "no address 192.0.2.1 to dial from"),
+        "diallingFromItsName": (f"{DIAL_FROM}far.test", "no address far.test to dial from"),
+        "diallingIPv6FromIPv4": (r"--peer=far=tcp:\:\:1:9:bindAddress=127.0.0.1", "of IPv6"),
+        "linkLocalWithoutInterface": ("--peer=far=[fe80::1]", "fe80::1 needs its interface"),
+        "linkLocalWithInterface": ("--peer=far=[fe80::1%lo]", None),
+        "diallingFromHere": (f"{DIAL_FROM}127.0.0.2", None),
+        "diallingFromOurName": (f"{DIAL_FROM}dual.test", None),
         "twoAddressesOfOnePort": ("--listen=127.0.0.1 --listen=127.0.0.2", None),
         "freePorts": ("--listen=127.0.0.1:0 --listen=0.0.0.0:0 --metrics=127.0.0.1:0", None),
         "socketInASpoolYetToBeMade": ("--spool=new --listen=unix:new/node.sock", None),
@@ -58,6 +67,11 @@ class Host(OperatorCase):
         self.listenOnIPv6().close()
         self.check("--listen=0.0.0.0 --listen=[::]", "[::] takes IPv4 callers too")
         self.check("--listen=0.0.0.0 --listen=[::1]", None)
+        self.check("--listen=dual.test --listen=[::1]", None)
+        self.check("--listen=dual.test --listen=[::]", "same port")
+
+    def test_startsBeforeTheAddressToDialFromIsThere(self):
+        self.daemon("spool", f"{DIAL_FROM}192.0.2.1").logs("peer far.*no session")
 
 
 class Locale(OperatorCase):

@@ -114,6 +114,36 @@ twisted.scripts.twistd.run()
 """
 
 
+DUAL_STACK = """
+import socket, twisted.scripts.twistd
+system = socket.getaddrinfo
+socket.getaddrinfo = lambda name, *how, **more: [
+    one
+    for host in (["::1", "127.0.0.1"] if name == "dual.test" else [name])
+    for one in system(host, *how, **more)
+]
+twisted.scripts.twistd.run()
+"""
+
+
+class DualStack(OperatorCase):
+    def test_nameBesideItsIPv6Address(self):
+        """That is how a configuration for release 1.0.0 listens on both families."""
+        self.listenOnIPv6().close()
+        port = self.reservePort()
+        flags = (f"--listen=dual.test:{port}", f"--listen=[::1]:{port},node-id=ipn:6.0")
+        daemon = self.spawn(
+            BIN / "python", "-c", DUAL_STACK, *TWISTD[1:], "--node-id=ipn:4.0", *flags
+        )
+        daemon.logs("ready, with the spool")
+        for text in (
+            f"127.0.0.1:{port} as ipn:4.0",
+            f"[::1]:{port} as ipn:6.0",
+            "does without ::1",
+        ):
+            self.assertIn(text, daemon.log)
+
+
 class NoNameServer(OperatorCase):
     def test_largeFilesMoveAndTheDaemonStops(self):
         peers = [f"--peer=p{n}=p{n}.test" for n in range(12)]

@@ -9,7 +9,10 @@ import signal
 import socket
 import sys
 import time
+import tomllib
 from http.client import HTTPConnection
+
+from tcpcl_tw.daemon.log import MovableLogFile
 
 from ..support.octets import END, START, V4
 from ..support.processes import BIN, PATIENCE, ROOT, TWISTD, run, until
@@ -48,6 +51,18 @@ class Foreground(OperatorCase):
             with config.open("w") as pipe:
                 daemon.process.send_signal(signal.SIGHUP)
                 pipe.write('listen = "127.0.0.1:0"')
+            daemon.logs("(?s)ready, with the spool.*reloaded the configuration: no change")
+            daemon.stop()
+
+    def test_sighupWhileThePackageIsImported(self):
+        entry = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]["tcpcl"]
+        commands = {
+            "tcpcl_tw": (f"pkgutil.resolve_name({entry!r})()", "daemon"),
+            "tcpcl_tw.cla": ("import twisted.scripts.twistd as t; t.run()", *TWISTD[1:]),
+        }
+        for module, (start, *words) in commands.items():
+            script = HANG_UP_AT_IMPORT.format(module) + start
+            daemon = self.spawn(sys.executable, "-c", script, *words, "--listen=127.0.0.1:0")
             daemon.logs("(?s)ready, with the spool.*reloaded the configuration: no change")
             daemon.stop()
 
@@ -104,6 +119,13 @@ class Foreground(OperatorCase):
         self.assertEqual((get(checked[1]), get("/metrics")), (503, 200))
 
 
+HANG_UP_AT_IMPORT = """
+import pkgutil, signal, sys
+def hangUp(event, arguments):
+    if event == "import" and arguments[0] == {!r}:
+        signal.raise_signal(signal.SIGHUP)
+sys.addaudithook(hangUp)
+"""
 COUNT_TURNS = """
 import os
 from twisted.internet import reactor
@@ -136,6 +158,15 @@ class LogFile(OperatorCase):
         daemon.process.send_signal(signal.SIGHUP)
         logs("reloaded")
         self.assertNotIn("received", log.read_text() + (self.folder / "moved").read_text())
+
+    def test_beginsAtTheStartOfAnEmptiedFile(self):
+        log = MovableLogFile(path := self.folder / "node.log")
+        self.addCleanup(lambda: log._file.close())
+        log.write("before\n")
+        os.truncate(path, 0)
+        log.write("one\n")
+        log.write("two\n")
+        self.assertEqual(path.read_text(), "one\ntwo\n")
 
     def test_bundlesMoveThoughTheLogIsFull(self):
         port = self.reservePort()

@@ -5,7 +5,7 @@ import socket
 from http.client import HTTPConnection
 
 from ..support.octets import END, START, V4
-from ..support.processes import BIN, PATIENCE, TWISTD, Daemon, certify
+from ..support.processes import BIN, PATIENCE, TWISTD, Daemon, asFlags, certify
 from ..support.sockets import Listener, call
 from .case import BUNDLE, OperatorCase
 
@@ -175,6 +175,15 @@ class Faults(ReloadCase):
         self.assertCarries(self.greet(call(self, port)))
         self.assertEqual([path.name for path in node.outbox("").iterdir()], ["far"])
         self.assertEqual(self.reload(good), "no change")
+
+    def test_certificateOfAnotherNodeLeavesUsWhoWeAre(self):
+        daemon = self.daemon("spool", *asFlags(certify(self.folder, "base", "ipn:1.0")))
+        certify(self.folder, "other", "ipn:3.0")
+        for suffix in ("crt", "key"):
+            (self.folder / f"other.{suffix}").replace(self.folder / f"base.{suffix}")
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.logs("stays as it was: .*base.crt now names ipn:3.0 in place of ipn:1.0")
+        self.assertEqual(daemon.status()["node_id"], "ipn:1.0")
 
     def test_flagsStillWinAndKeepTheirFolder(self):
         (self.folder / "elsewhere").mkdir()
