@@ -5,6 +5,7 @@ from itertools import cycle
 from types import SimpleNamespace
 
 from twisted.internet.defer import Deferred
+from twisted.internet.protocol import Factory, Protocol
 
 from tcpcl_tw import SessionState
 from tcpcl_tw.errors import SessionEnded
@@ -12,8 +13,8 @@ from tcpcl_tw.errors import SessionEnded
 from ..security.pki import THEM
 from ..security.rig import Files, addRows
 from ..support.agents import Recorder
-from ..support.octets import END, V4
-from ..support.simulated import ADDRESS
+from ..support.octets import END, START, V4
+from ..support.simulated import ADDRESS, PORT
 from .case import LinkCase, v4Segments
 from .path import RELAY, Path
 
@@ -73,6 +74,53 @@ addRows(
         "acksInBurstsFromTheMoon": (250_000, 2.6, [270_000], 5),
     },
     LongPaths.fills,
+)
+
+
+class WholeBundleAcker(Protocol):
+    """A v4 listener that holds the acks of a bundle until it is whole."""
+
+    def connectionMade(self):
+        self.unread, self.acks, self.total = bytearray(), [], 0
+        self.openings = [V4.HEADER, V4.init(keepalive=0)]
+
+    def dataReceived(self, data):
+        if self.openings:
+            self.transport.write(self.openings.pop(0))
+            return
+        self.unread += data
+        while len(unread := self.unread) >= 22:
+            at = 14 + int.from_bytes(unread[10:14]) if unread[1] & START else 10
+            length = int.from_bytes(unread[at : at + 8])
+            if len(unread) < at + 8 + length:
+                return
+            self.total += length
+            self.acks.append(V4.ack(int.from_bytes(unread[2:10]), self.total, unread[1]))
+            if unread[1] & END:
+                self.transport.write(b"".join(self.acks))
+                self.acks, self.total = [], 0
+            del unread[: at + 8 + length]
+
+
+class LongPathsToAWholeBundleAcker(PathCase):
+    def fills(self, rate, roundTrip, sizes):
+        self.network.listenTCP(PORT, Factory.forProtocol(WholeBundleAcker))
+        path, connecting = Path(self.network, rate, roundTrip), self.start().connect(RELAY)
+        self.waitFor(connecting)
+        start = self.network.seconds() + 10 * roundTrip
+        self.keepSending(self.successResultOf(connecting), sizes)
+        self.network.wait(40 * roundTrip)
+        self.assertGreater(path.there.share(start, self.network.seconds()), 0.9)
+
+
+addRows(
+    LongPathsToAWholeBundleAcker,
+    {
+        "fifteenSeconds": (50_000, 15, [270_000]),
+        "theMoon": (250_000, 2.6, [270_000]),
+        "mixToTheMoon": (250_000, 2.6, MIX),
+    },
+    LongPathsToAWholeBundleAcker.fills,
 )
 
 
