@@ -3,7 +3,8 @@
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
-from twisted.internet.defer import Deferred, succeed
+from twisted.internet.defer import Deferred, DeferredList, succeed
+from twisted.logger import Logger
 from zope.interface import implementer
 
 from ..common.clock import monotonicClock
@@ -12,16 +13,18 @@ from ..common.text import describePeer, hostOf
 from ..common.waiting import Waiters
 from ..errors import ConfigurationError
 from ..interfaces import IBundleSink, ICLASession, IReception, IResumingAgent
-from ..nodeid import normalise, sameNode
+from ..nodeid import normalise, sameNode, validForm
 from ..settings.table import Settings
 from ..spool.layout import Spool
 from ..values import SessionState
 from ..wire.catalogue import DIALECTS
+from . import routes
 from .interface import IDaemonAgent
 from .link import Attachment, Link, LinkFailed
 from .plan import Contact, Plan, blame, configuredNodeID
 from .spool.agent import SpoolAgent
 
+_log = Logger("tcpcl")
 L = TypeVar("L", bound=Link)
 
 
@@ -83,6 +86,11 @@ class OutsideAgent(Generic[L]):
         self._plan = plan
         self._ourNodeIDs = _ourNodeIDs(plan)
         self._spooler.replan(plan)
+        # A mere claim does not outlast the arrival of a peer that expects that node.
+        self._learnt = {k: node for k, node in self._learnt.items() if not plan.peerExpecting(node)}
+        for session in self.sessions:
+            if not session.ending and (peer := plan.contacts.get(session.label)) and peer.name:
+                self._learnt[peer.name, peer.address] = routes.believedNodeID(plan, session)
         self._peersChanged()
 
     def whenNodeID(self) -> Deferred[str]:
@@ -132,11 +140,14 @@ class OutsideAgent(Generic[L]):
         self._spooler.sessionStateChanged(session, state)
         peer = self._plan.contacts.get(session.label)
         if state is SessionState.ESTABLISHED and peer and peer.name:
-            named = session.peer.authenticatedNodeID or session.peer.claimedNodeID
             known = self._nodeIDOf(peer)
-            self._learnt[peer.name, peer.address] = normalise(named or "")
+            self._learnt[peer.name, peer.address] = routes.believedNodeID(self._plan, session)
             if not self._nodeIDOf(peer):
-                self._warn(session, "it gave no Node ID, so it gets no bundles: set expect")
+                self._warn(
+                    session,
+                    "it gets no bundles, since it gave no Node ID or only claims another peer's: "
+                    "set expect",
+                )
             if self._nodeIDOf(peer) != known:
                 self._peersChanged()
 
@@ -152,9 +163,14 @@ class OutsideAgent(Generic[L]):
         return self._spooler.partialBundles(session)
 
     def _nodeIDOf(self, peer: Contact) -> str | None:
-        if expect := peer.settings.expect:
-            return normalise(expect)
-        return self._learnt.get((peer.name, peer.address))
+        nodeID = peer.settings.expect or self._learnt.get((peer.name, peer.address))
+        return validForm(nodeID) if nodeID and normalise(nodeID) else None
+
+    async def _putAside(self, bundles: Collection[bytes], why: str) -> None:
+        """Keep in `failed/` what nobody else has a copy of."""
+        saving = [self._spooler.putAside(bundle, why) for bundle in bundles]
+        if lost := sum(not saved for saved, _ in await DeferredList(saving, consumeErrors=True)):
+            _log.error("{count} bundles are lost, since the spool cannot store them", count=lost)
 
     def _warn(self, session: ICLASession, line: str) -> None:
         who = describePeer(session.peer)

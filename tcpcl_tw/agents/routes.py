@@ -43,6 +43,27 @@ def route(plan: Plan, session: ICLASession) -> Route:
     return Route(peer.name, peer.settings.forward or forward, whenFull)
 
 
+def believedNodeID(plan: Plan, session: ICLASession) -> str | None:
+    """The Node ID by which an outside agent may route to this session, as it was spelled."""
+    contact = plan.contacts.get(session.label)
+    if contact is None:
+        return None
+    proven, trusted = session.peer.authenticatedNodeID, contact.settings.trustUnauthenticated
+    named = proven or session.peer.claimedNodeID
+    peer = plan.peerExpecting(named)
+    if contact.name:
+        # Having been dialled is no ground for taking the place of another peer.
+        usurps = peer and not proven and not (trusted or peer.settings.trustUnauthenticated)
+        return contact.settings.expect or (None if usurps else named)
+    if (collected := plan.peers.get(contact.settings.collect or "")) and collected.settings.expect:
+        peer = collected
+    if peer is None:
+        return proven or (named if trusted else None)
+    # Some dialects carry no Node ID, and then the listener's `collect` stands for the claim.
+    wrong = _wrongCaller(contact, peer, session) if named else not trusted
+    return None if wrong or _unmetDemand(contact, peer, session) else peer.settings.expect
+
+
 def _wrongCaller(listener: Contact, peer: Contact, session: ICLASession) -> str | None:
     expect, proven = peer.settings.expect, session.peer.authenticatedNodeID
     if expect is None:

@@ -136,15 +136,23 @@ class Attached(AgentCase):
         self.push(b"in", 200)
         us.until(lambda: not us.inbox())
         us.emptied("far")
+        line.socket.close()
         us.stop()
+
+    def test_aNameKeepsItsCaseSinceDtndComparesLiterally(self):
+        self.attach("--peer=rover,expect=dtn://Rover")
+        beacons = [self.dtnd.beacons.get(timeout=PATIENCE) for _ in range(2)]
+        self.assertIn([1, "//Rover/"], [beacon["eid"] for beacon in beacons])
 
     def test_aFileLeavesTheInboxOnlyWhenDtndHasIt(self):
         us = self.attach()
         line = self.callAs(us)
         line.say(V4.segment(0, b"junk"))
-        for verdict in (None, None, 400):
+        for verdict in (None, 503, 400):
             self.push(b"junk", verdict)
+        us.logs("HTTP status 503")
         us.logs("dtnd cannot decode it")
+        self.assertTrue(self.dtnd.forwarded.empty())
         us.until(lambda: not us.inbox())
         self.assertIn(b"junk", [path.read_bytes() for path in (us.spool / "failed").iterdir()])
 
@@ -172,9 +180,15 @@ class Attached(AgentCase):
         self.dtnd.say(type="ForwardData", dst=7)
         us.logs("it sent a malformed packet")
         self.assertProblem(us, r"it turned us away: already registered\\x1b")
+        # Whoever is at that port now gets no bundle.
+        line = self.callAs(us)
+        line.say(V4.segment(0, b"in"))
+        line.expect(V4.ack(0, 2))
         self.dtnd.eclaPath, self.dtnd.refusal = None, None
         us.logs("start dtnd with --ecla")
+        self.assertSilent(line)
+        self.assertTrue(self.dtnd.pushed.empty())
         self.dtnd.eclaPath = "/ws/ecla"
-        us.until(lambda: us.status()["agent"]["attached"])
+        self.push(b"in", 200)
         self.dtnd.link.connection.shutdown(SHUT_RDWR)
         us.logs("it closed the connection")

@@ -46,7 +46,9 @@ class Attaching(HardyCase):
         self.assertIn("Connection refused", tcpcl("status", "--spool", us.spool).stdout)
         self.hardy.start()
         us.logs("listening on")
-        self.assertEqual(self.greet(call(self, us.ports[0])), (b"ipn:7.0", LARGEST))
+        line = call(self, us.ports[0])
+        self.assertEqual(self.greet(line), (b"ipn:7.0", LARGEST))
+        line.socket.close()
         self.assertEqual(us.log.count("not attached"), 1)
 
         self.hardy.stop()
@@ -119,6 +121,50 @@ class Routes(HardyCase):
         rover.kill()
         self.hardy.hasRoutes()
         self.assertNotIn("ipn:2.0", self.hardy.added)
+
+    def test_namesThatWouldTakeTheBundlesOfOthers(self):
+        us = self.attach("--trust-unauthenticated")
+        for nodeID in (b"ipn:1.0", b"dtn://%2a/", b"dtn://%252A/", b"dtn://%5B/", b"dtn://%C3%A9/"):
+            self.callAs(us, nodeID)
+        self.hardy.hasRoutes("dtn://%C3%A9/")
+        us.logs("ipn:1.0 cannot be a peer of hardy: that is its own Node ID")
+        us.logs("dtn://%2A/ cannot be a peer of hardy: it would read that name as a pattern")
+
+    def test_aDialledPeerCannotClaimToBeAnother(self):
+        other = Listener(self)
+        us = self.attach(f"--peer=other={other.address},via-spool", "--peer=rover,expect=ipn:2.0")
+        self.greet(other.accept(), b"ipn:2.0")
+        us.logs("only claims another peer's")
+        self.hardy.forward("ipn:2.0", b"for the rover")
+        self.assertEqual(self.hardy.answer(), NO_NEIGHBOUR)
+        self.assertNotIn("ipn:2.0", self.hardy.added)
+
+    def test_aReloadThatExpectsTheNodeElsewhereEndsAClaim(self):
+        other, config = Listener(self), self.folder / "node.toml"
+        claimant = f'[peer.other]\naddress = "{other.address}"\nvia-spool = true\n'
+        config.write_text(claimant)
+        self.attach("--config", config)
+        self.greet(other.accept(), b"ipn:2.0")
+        self.hardy.hasRoutes("ipn:2.0")
+        config.write_text(claimant + '[peer.rover]\nexpect = "ipn:2.0"\n')
+        self.us.process.send_signal(signal.SIGHUP)
+        self.hardy.hasRoutes()
+
+    def test_aTrustedCallerMustStillMeetThePeersDemands(self):
+        nobody = f"127.0.0.1:{self.reservePort()}"
+        us = self.attach(
+            "--trust-unauthenticated",
+            f"--peer=strict={nobody},expect=ipn:2.0,acks=required",
+            f"--peer=lax={nobody},expect=ipn:3.0",
+            "--listen=127.0.0.1:0,cla=mtcp,collect=strict",
+            "--listen=127.0.0.1:0,cla=mtcp,collect=lax",
+            listen=None,
+        )
+        us.until(lambda: len(us.ports) == 2)
+        for port, nodeID in zip(us.ports, (None, b"ipn:3.0"), strict=True):
+            call(self, port).say(b"\x42up")
+            self.assertEqual(self.hardy.dispatched()[1:], (b"up", nodeID))
+        self.hardy.hasRoutes("ipn:3.0")
 
     def test_aReloadThatEndsTheTrustEndsTheRoute(self):
         config = self.folder / "node.toml"
@@ -238,6 +284,15 @@ class Arriving(HardyCase):
         self.us.logs("Connection refused")
         self.us.stop()
         self.assertNotIn(V4.ack(0, 3), line.rest())
+
+    def test_aBundleWithoutAnAckIsKeptIfHardyNeverTakesIt(self):
+        us = self.attach("--end-timeout=100ms", listen="127.0.0.1:0,cla=mtcp")
+        us.logs("listening on")
+        call(self, us.ports[0]).say(b"\x44only")
+        self.hardy.dispatched()
+        self.hardy.stop()
+        us.stop()
+        self.assertIn(b"only", [path.read_bytes() for path in (us.spool / "failed").iterdir()])
 
 
 class Forwarding(HardyCase):

@@ -28,7 +28,9 @@ class DTN7Agent(OutsideAgent[ECLALink]):
         super().__init__(reactor, plan, spool, self._buildLink)
         self._address = str(plan.settings.agent.address)
         self._link: ECLALink | None = None
-        self._inbound = Inbound(reactor, self._address, self._attachment.endpoint, self._deliver)
+        self._inbound = Inbound(
+            reactor, self._address, self._attachment.endpoint, self._isOurDtnd, self._deliver
+        )
         self._outbound = Outbound(self._clock, self._spooler, self._congested)
         self._beacons = LoopingCall(self._peersChanged)
         self._beacons.clock = self._clock
@@ -70,9 +72,14 @@ class DTN7Agent(OutsideAgent[ECLALink]):
         if self._link:
             self._link.leave(problem)
 
+    def _isOurDtnd(self) -> bool:
+        """Only a registration shows that. After one that we ended ourselves, it still holds."""
+        return bool(self._link or self._outbound.problem)
+
     def _deliver(self, bundle: bytes) -> Deferred[None]:
         return self._link.deliver(bundle) if self._link else fail(LinkFailed("dtnd is away"))
 
     async def _finish(self) -> None:
         await self._inbound.stop()
-        await self._outbound.stop()
+        left = await self._outbound.stop()
+        await self._putAside(left, "its outbox had no room when the daemon stopped")

@@ -8,6 +8,7 @@ from twisted.internet.defer import CancelledError, Deferred, gatherResults, succ
 from twisted.internet.interfaces import IConsumer, IReactorTime, IStreamClientEndpoint
 from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThread
+from twisted.logger import Logger
 from twisted.web.client import Agent, HTTPConnectionPool, readBody
 from twisted.web.iweb import IAgentEndpointFactory, IBodyProducer
 from zope.interface import implementer
@@ -15,18 +16,20 @@ from zope.interface import implementer
 from ...common.clock import monotonicClock
 from ...spool.files import QueuedFile
 from ...spool.outbox import Outbox
+from ..link import LinkFailed
 from .wire import LARGEST_BUNDLE
 
+_log = Logger("tcpcl")
 _AT_ONCE = 8
 _PAUSE_WHILE_AWAY = 1.0
 _PATIENCE = 60
-_OK, _MALFORMED = 200, 400
+_OK, _MALFORMED, _TOO_LARGE = 200, 400, 413
 
 
 class Inbound:
     """`POST /push` answers once a bundle is stored, or that it is malformed.
 
-    The WebSocket tells neither, so it takes only what `/push` will not.
+    The WebSocket tells neither, so it takes only what is too large for `/push`.
     """
 
     def __init__(
@@ -34,6 +37,7 @@ class Inbound:
         reactor: Any,
         address: str,
         endpoint: IStreamClientEndpoint,
+        mayPush: Callable[[], bool],
         deliverOverWebSocket: Callable[[bytes], Deferred[None]],
     ) -> None:
         self._clock: IReactorTime = monotonicClock(reactor)
@@ -41,10 +45,12 @@ class Inbound:
         self._pool = HTTPConnectionPool(reactor)
         self._pool.maxPersistentPerHost = _AT_ONCE
         self._http = Agent.usingEndpointFactory(reactor, _OneEndpoint(endpoint), self._pool)
+        self._mayPush = mayPush
         self._deliverOverWebSocket = deliverOverWebSocket
         self._running: Deferred[None] | None = None
         self._idling: Deferred[Any] | None = None
         self._stopping = False
+        self._problem: str | None = None
 
     def start(self, inbox: Outbox) -> None:
         self._running = Deferred.fromCoroutine(self._run(inbox))
@@ -93,10 +99,19 @@ class Inbound:
         return True
 
     async def _push(self, bundle: bytes) -> bool:
+        if not self._mayPush():
+            raise LinkFailed("dtnd is away")
         response = await self._http.request(b"POST", self._url, None, _Body(bundle))
         await readBody(response)
-        if response.code not in (_OK, _MALFORMED):
+        if response.code == _TOO_LARGE:
             await self._deliverOverWebSocket(bundle)
+        elif response.code not in (_OK, _MALFORMED):
+            problem = f"dtnd answers /push with HTTP status {response.code}"
+            if problem != self._problem:
+                _log.warn("{problem}, so bundles wait in the inbox", problem=problem)
+            self._problem = problem
+            raise LinkFailed(problem)
+        self._problem = None
         return bool(response.code != _MALFORMED)
 
 

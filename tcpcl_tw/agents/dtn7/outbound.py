@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from twisted.internet.defer import CancelledError, Deferred, DeferredList
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.internet.task import deferLater
-from twisted.logger import Logger
 
 from ...common.text import describeError
 from ...common.waiting import Waiters
 from ...errors import Refusal
 from ..spool.agent import SpoolAgent
 
-_log = Logger("tcpcl")
 _OCTETS_IN_MEMORY = 128 * 2**20
 _PATIENCE = 3.0
 
@@ -43,7 +41,8 @@ class Outbound:
         if self._watch is None:
             self._watchOldest()
 
-    async def stop(self) -> None:
+    async def stop(self) -> list[bytes]:
+        """Returns the bundles that are still not stored."""
         if self._unstored:
             patience = self._clock.callLater(_PATIENCE, self._drained.fire, None)
             await self._drained.wait()
@@ -51,11 +50,8 @@ class Outbound:
                 patience.cancel()
         if self._watch:
             self._watch.cancel()
-        left, self._unstored = self._unstored.values(), {}
-        why = "its outbox had no room when the daemon stopped"
-        saving = [self._spooler.putAside(bundle, why) for bundle in left]
-        if lost := sum(not saved for saved, _ in await DeferredList(saving, consumeErrors=True)):
-            _log.error("{count} bundles of dtnd are lost: the spool has no room", count=lost)
+        left, self._unstored = self._unstored, {}
+        return list(left.values())
 
     async def _store(self, token: object, peer: str | None, bundle: bytes, label: str) -> None:
         with suppress(CancelledError):

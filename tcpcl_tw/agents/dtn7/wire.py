@@ -3,6 +3,7 @@
 import json
 from base64 import b64decode, b64encode
 from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -33,7 +34,8 @@ class ECLALink(Link):
         self._socket = ClientProtocol(parse_uri(f"ws://{address}/ws/ecla"), max_size=None)
         self._forward = forward
         self._fragments: list[bytes] = []
-        self._pings: list[Deferred[None]] = []
+        self._pings: dict[bytes, Deferred[None]] = {}
+        self._numbers = count()
 
     def connectionMade(self) -> None:
         super().connectionMade()
@@ -62,9 +64,10 @@ class ECLALink(Link):
     def deliver(self, bundle: bytes) -> Deferred[None]:
         """Fires when dtnd has read it, which is before it has stored it."""
         self._send(type="ForwardData", src="", dst="", bundle_id="", data=_base64(bundle))
-        self._pings.append(read := Deferred[None]())
+        number = b"%d" % next(self._numbers)
+        read = self._pings[number] = Deferred()
         if self._socket.state is State.OPEN:
-            self._socket.send_ping(b"")
+            self._socket.send_ping(number)
             self._flush()
         return read
 
@@ -84,11 +87,13 @@ class ECLALink(Link):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         super().connectionLost(reason)
         while self._pings:
-            self._pings.pop().errback(LinkFailed(self.cause))
+            self._pings.popitem()[1].errback(LinkFailed(self.cause))
 
     def _frameReceived(self, frame: Frame) -> None:
-        if frame.opcode is Opcode.PONG and self._pings:
-            self._pings.pop(0).callback(None)
+        if frame.opcode is Opcode.PONG:
+            # One pong may answer for the earlier pings too (RFC 6455, 5.5.3).
+            while bytes(frame.data) in self._pings:
+                self._pings.pop(next(iter(self._pings))).callback(None)
         elif frame.opcode is Opcode.CLOSE:
             self._flush()
             self.transport.loseConnection()

@@ -78,29 +78,14 @@ class HardyAgent(OutsideAgent[HardyLink]):
         return {}
 
     def _identify(self, session: ICLASession) -> str | None:
-        before, nodeID = self._nodeIDs.get(session), normalise(self._believedNodeID(session) or "")
+        before = self._nodeIDs.get(session)
+        nodeID = normalise(routes.believedNodeID(self._plan, session) or "")
         self._nodeIDs[session] = nodeID
         if before and before != nodeID:
             self._forwarder.removeSession(before, session)
         if nodeID and nodeID != before and session.parameters.canSend and not session.ending:
             self._forwarder.addSession(nodeID, session)
         return nodeID
-
-    def _believedNodeID(self, session: ICLASession) -> str | None:
-        contact, proven = self._plan.contacts.get(session.label), session.peer.authenticatedNodeID
-        if contact is None:
-            return None
-        if contact.name:
-            return contact.settings.expect or proven or session.peer.claimedNodeID
-        route, claimed = routes.route(self._plan, session), session.peer.claimedNodeID
-        trusted = contact.settings.trustUnauthenticated
-        if not (proven or claimed) and trusted and contact.settings.collect:
-            return self._plan.peers[contact.settings.collect].settings.expect
-        if route.complaint:
-            return None
-        if route.collects and (expect := self._plan.peers[route.collects].settings.expect):
-            return expect
-        return proven or (claimed if trusted else None)
 
     def _buildLink(self) -> HardyLink:
         settings = self._plan.settings
@@ -125,18 +110,19 @@ class HardyAgent(OutsideAgent[HardyLink]):
                 nodeID: peer
                 for peer in reversed(self._plan.peers.values())
                 if peer.settings.viaSpool or (peer.settings.onDemand and peer.address)
-                if (nodeID := self._nodeIDOf(peer))
+                if (nodeID := normalise(self._nodeIDOf(peer) or ""))
             }
         )
 
     def _whenBundles(self, name: str) -> Deferred[None]:
         events = [super()._whenBundles(name)]
-        if nodeID := self._nodeIDOf(self._plan.peers[name]):
+        if nodeID := normalise(self._nodeIDOf(self._plan.peers[name]) or ""):
             events.append(self._forwarder.whenSessionNeeded(nodeID))
         return _firstOf(events)
 
     async def _finish(self) -> None:
-        self._dispatcher.stop()
+        why = "its sender keeps no copy, and hardy was away when the daemon stopped"
+        await self._putAside(self._dispatcher.onlyCopies(), why)
 
 
 def _firstOf(events: list[Deferred[None]]) -> Deferred[None]:

@@ -48,6 +48,6 @@ class Announcer:
 
     async def _add(self, nodeID: str) -> None:
         if objection := await self._link.addPeer(nodeID.encode(), nodeID):
-            self._log.warn(None, f"hardy does not take {nodeID} as a peer: {objection}")
+            self._log.warn(None, f"{nodeID} cannot be a peer of hardy: {objection}")
         else:
             self._announced.add(nodeID)

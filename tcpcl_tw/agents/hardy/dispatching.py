@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.logger import Logger
 from zope.interface import implementer
 
 from ...agent import gather
@@ -15,7 +14,6 @@ from ...values import RefusalReason
 from ..counters import Counters
 from .wire import HardyLink
 
-_log = Logger("tcpcl")
 # hardy queues without bound whatever it is given.
 _BUNDLES_IN_FLIGHT = 64
 _OCTETS_IN_FLIGHT = 16 * 2**20
@@ -77,11 +75,9 @@ class Dispatcher:
         for arrival in list(self._arriving):
             self._pause(arrival)
 
-    def stop(self) -> None:
-        if lost := sum(not arrival.session.parameters.acks for arrival in self._queued):
-            _log.error(
-                "{count} bundles of sessions without acks are lost, since hardy is away", count=lost
-            )
+    def onlyCopies(self) -> list[bytes]:
+        """The bundles that wait for hardy, and that came on sessions without acks."""
+        return [arrival.bundle for arrival in self._queued if not arrival.session.parameters.acks]
 
     def receive(
         self, session: ICLASession, reception: IReception, nodeID: str | None

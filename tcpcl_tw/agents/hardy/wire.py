@@ -1,24 +1,28 @@
 """hardy's API for convergence layers, as of its release 0.2. No other module knows its messages."""
 
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
 from google.protobuf import descriptor_pb2, message_factory
 from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
 from ...common.text import printable
+from ...nodeid import sameNode
 from .grpc import Call
 
 _METHOD = "/cla.Cla/Register"
 _LARGEST_MESSAGE = 16 * 2**20
 LARGEST_BUNDLE = _LARGEST_MESSAGE - 64 * 2**10
 _UNIMPLEMENTED, _UNAVAILABLE = 12, 14
+_WILDCARD = re.compile("%(25|2A|2F|3F|5B|5D)", re.IGNORECASE)
+"""hardy unescapes a node's name twice and routes by it as a glob, or panics if it is none."""
 
 # The fields that we use, each as "type name number". Addresses are of the opaque type, number 0.
 _MESSAGES = {
@@ -93,6 +97,7 @@ class HardyLink(Call):
         self._forward = forward
         self._requests: dict[int, Deferred[str | None]] = {}
         self._nextID = 1
+        self._nodeIDs: list[str] = []
         self._watchdog: IDelayedCall | None = None
         self._answered = False
 
@@ -110,6 +115,11 @@ class HardyLink(Call):
         return self._request(request)
 
     def addPeer(self, address: bytes, nodeID: str) -> Deferred[str | None]:
+        if _WILDCARD.search(nodeID):
+            return succeed("it would read that name as a pattern")
+        if any(sameNode(nodeID, own) for own in self._nodeIDs):
+            # hardy would agree, and prefer that route to its own services.
+            return succeed("that is its own Node ID")
         peer = {"node_ids": [nodeID], "address": {"address": address}}
         return self._request(_ClaToBpa(add_peer=peer))
 
@@ -133,7 +143,8 @@ class HardyLink(Call):
             self._answered = True
             request.callback(None)
         elif parsed.HasField("register") and not self.registered.called:
-            self.registered.callback(list(parsed.register.node_ids))
+            self._nodeIDs = list(parsed.register.node_ids)
+            self.registered.callback(self._nodeIDs)
 
     def callEnded(self, code: int | None, message: str) -> None:
         if code == _UNIMPLEMENTED:
