@@ -27,6 +27,6 @@ def buildAgent(reactor: Any, plan: Plan, spool: Spool) -> IDaemonAgent:
         if str(error.name).partition(".")[0] not in _LIBRARIES_OF_EXTRAS:
             raise
         raise ConfigurationError(
-            f"agent {name} needs an extra: pip install 'tcpcl-tw[{name}]'"
+            f"agent {name} needs an extra: in a clone, run pip install '.[{name}]'"
         ) from None
     return SpoolAgent(reactor, plan, spool)

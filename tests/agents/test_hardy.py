@@ -96,7 +96,7 @@ class Attaching(HardyCase):
             outcome = run(sys.executable, "-c", script, *flags, cwd=self.folder)
             self.assertEqual(
                 outcome.stderr,
-                f"tcpcl: agent {agent} needs an extra: pip install 'tcpcl-tw[{agent}]'\n",
+                f"tcpcl: agent {agent} needs an extra: in a clone, run pip install '.[{agent}]'\n",
             )
 
 
