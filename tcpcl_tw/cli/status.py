@@ -17,6 +17,7 @@ examples:
   tcpcl status --spool /var/spool/tcpcl --json
 """
 _TIMEOUT = 10
+_BEFORE_AGREEMENT = ("connecting", "contact negotiating", "session negotiating")
 
 
 def addTo(commands: Any) -> None:
@@ -66,7 +67,14 @@ def _print(status: dict[str, Any]) -> None:
         )
     for partial in status.get("partial", []):
         rows = {"kept": _progress(partial), "expires": f"in {_duration(partial['expires_in'])}"}
-        report.printRows(f"partial transfer from {partial['sender']}", rows)
+        report.printRows(f"partial transfer from {_sender(partial['sender'])}", rows)
+
+
+def _sender(label: str) -> str:
+    kind, _, nodeID = label.partition(" ")
+    if not nodeID:
+        return "a peer without a Node ID"
+    return f"{nodeID} ({'proven' if kind == 'from' else 'claimed'})"
 
 
 def _daemonRows(status: dict[str, Any]) -> dict[str, object]:
@@ -94,12 +102,14 @@ def _peerRows(peer: dict[str, Any]) -> dict[str, object]:
         "queue": f"{_count(queue['bundles'], 'bundle')}, {_size(queue['octets'])}{putOff}",
         "last delivery": _event(peer.get("last_delivery")),
         "in failed/": _count(peer.get("failed") or None, "file"),
-        "last error": peer["last_error"],
+        "earlier error" if peer["connected"] else "last error": peer["last_error"],
         "next attempt": None if wait is None else f"in {_duration(wait)}",
     }
 
 
 def _sessionRows(session: dict[str, Any]) -> dict[str, object]:
+    if session["state"] in _BEFORE_AGREEMENT:  # "TLS no" would alarm, and may not stay true.
+        return {"address": session["address"]}
     proven = session["authenticated_node_id"]
     return {
         "address": session["address"],

@@ -42,6 +42,16 @@ class Status(OperatorCase):
         self.assertTrue(3000 < peer["next_attempt_in"] <= 3600)
         self.assertRegex(self.text(daemon), r"connection refused\n  next attempt +in (5\d min|1 h)")
 
+    def test_errorOfAPeerThatIsBackIsNotShownAsItsState(self):
+        listener = Listener(self)
+        daemon = self.daemon("spool", "--peer", f"far={listener.address},redial-min=10ms")
+        line = self.greet(listener.accept())
+        line.say(V4.segment(0, b"abc"))
+        line.expect(V4.ack(0, 3))
+        line.socket.close()
+        self.greet(listener.accept())
+        daemon.until(lambda: re.search(r"connected +yes\n.*\n  earlier error", self.text(daemon)))
+
     def test_runningTransfersOfAHostilePeer(self):
         listener = Listener(self)
         daemon = self.daemon("spool", "--peer", f"far={listener.address}")
@@ -73,7 +83,7 @@ class Status(OperatorCase):
         status = daemon.status()
         self.assertEqual([peer["connected"] for peer in status["peers"]], [True, False])
         self.assertEqual([one["peer"] for one in status["sessions"]], ["trusted", None, None])
-        self.assertIn("contact negotiating", self.text(daemon))
+        self.assertRegex(self.text(daemon), r"contact negotiating\n  address +\S+\n\Z")
         self.assertRegex(
             self.text(daemon), r"outbox +not sending outbox/other, since .* only claimed"
         )
@@ -114,9 +124,8 @@ class Status(OperatorCase):
         )
         daemon.until(lambda: re.search(r"receiving +\([\d.]+ MB of 50.0 MB", self.text(daemon)))
         sender.kill()
-        kept = (
-            r"partial transfer from .*ipn:2.0\n  kept +[\d.]+ .B of 50.0 MB\n  expires +in [67] d"
-        )
+        kept = r"\npartial transfer from ipn:2.0 \(claimed\)\n  kept +[\d.]+ .B of 50.0 MB\n"
+        kept += r"  expires +in [67] d"
         daemon.until(lambda: re.search(kept, self.text(daemon)))
         self.assertRegex(self.text(daemon), r"(?s)Node ID +ipn:5.0\n.*\nwarning: [^\n]*old.crt")
 
