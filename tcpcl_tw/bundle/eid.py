@@ -6,7 +6,6 @@ from .model import Malformed
 
 NULL = "dtn:none"
 _DTN, _IPN = 1, 2
-_LONGEST = 1024
 _DTN_TEXT = re.compile(r"(?i:dtn):(//[!-.0-~]+)(/[!-~]*)?")
 _IPN_TEXT = re.compile(r"(?i:ipn):(?:([0-9]{1,10})\.)?([0-9]{1,20})\.([0-9]{1,20})")
 
@@ -15,7 +14,7 @@ def encodeEID(text: str) -> list[object]:
     """Raises `ValueError`."""
     if text.lower() == NULL:
         return [_DTN, 0]
-    if len(text) <= _LONGEST and (dtn := _DTN_TEXT.fullmatch(text)):
+    if dtn := _DTN_TEXT.fullmatch(text):
         return [_DTN, dtn[1] + (dtn[2] or "/")]
     if ipn := _IPN_TEXT.fullmatch(text):
         allocator, node, service = (int(part or 0) for part in ipn.groups())

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import IO
 
 _CHUNK = 2**20
+_LONGEST_NAME = 255
+_LONGEST_SUFFIX = 16
 
 
 def safeParts(name: str) -> list[str]:
@@ -36,7 +38,7 @@ def saveIn(top: Path, parts: Sequence[str], chunks: Iterable[bytes]) -> tuple[Pa
     Where one of those has the same contents already, no file is added.
     """
     top.mkdir(parents=True, exist_ok=True)
-    *below, wanted = parts
+    *below, wanted = map(_fitted, parts)
     with ExitStack() as cleanUp:
         folder = _openFolder(top, below, cleanUp)
         hidden = _writeHidden(folder, chunks, cleanUp)
@@ -47,7 +49,7 @@ def saveIn(top: Path, parts: Sequence[str], chunks: Iterable[bytes]) -> tuple[Pa
             except FileExistsError:
                 if _sameContents(folder, hidden, name):
                     return top.joinpath(*below, name), False
-                name = f"{wanted}.{next(numbers)}"
+                name = _fitted(wanted, f".{next(numbers)}")
             else:
                 return top.joinpath(*below, name), True
 
@@ -59,6 +61,16 @@ def chunksOf(file: IO[bytes], offset: int, length: int) -> Iterator[bytes]:
             raise OSError("the file ended early")
         length -= len(chunk)
         yield chunk
+
+
+def _fitted(name: str, number: str = "") -> str:
+    """Cut a name to the length that file systems take, but keep its suffix."""
+    stem, suffix = os.path.splitext(name)
+    if len(suffix) > _LONGEST_SUFFIX:
+        stem, suffix = name, ""
+    while len(os.fsencode(stem + suffix + number)) > _LONGEST_NAME:
+        stem = stem[:-1]
+    return stem + suffix + number
 
 
 def _openFolder(top: Path, below: Sequence[str], cleanUp: ExitStack) -> int:

@@ -2,8 +2,10 @@
 
 import argparse
 import os
+import signal
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +46,8 @@ def addTo(commands: Any) -> None:
 
     wrapping.addFlags(making, required=True)
     making.add_argument("--out", required=True, metavar="FILE", help="a new file, or a folder")
-    making.add_argument("payload", metavar="PAYLOAD")
-    making.set_defaults(run=_make)
+    making.add_argument("payload", metavar="PAYLOAD", help="the file to wrap")
+    making.set_defaults(run=_tidyOnSIGTERM()(_make))
 
     showing.add_argument("--json", action="store_true", help="print JSON")
     showing.add_argument("files", metavar="FILE", nargs="+")
@@ -59,7 +61,17 @@ def addTo(commands: Any) -> None:
         "--remove", action="store_true", help="delete each bundle once its payload is on disk"
     )
     extracting.add_argument("files", metavar="FILE", nargs="+")
-    extracting.set_defaults(run=extract.run)
+    extracting.set_defaults(run=_tidyOnSIGTERM()(extract.run))
+
+
+@contextmanager
+def _tidyOnSIGTERM() -> Iterator[None]:
+    """Unwind, so that no half-written file stays. A daemon that stops ends its commands so."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _make(options: argparse.Namespace) -> int:

@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+from ..wire.catalogue import DIALECTS
+
 _EXAMPLES = """\
 examples:
   tcpcl completion bash > ~/.local/share/bash-completion/completions/tcpcl
@@ -32,7 +34,8 @@ def _run(options: argparse.Namespace) -> int:
 
 def _describeValues(parser: argparse.ArgumentParser, shtab: Any) -> None:
     """The placeholder that help shows for a value also says how to complete it."""
-    paths = {"FILE": shtab.FILE, "PATH": shtab.FILE, "PAYLOAD": shtab.FILE, "DIR": shtab.DIRECTORY}
+    paths = dict.fromkeys(("FILE", "PATH", "PAYLOAD", "CERT"), shtab.FILE)
+    paths["DIR"] = shtab.DIRECTORY
     action: Any
     for action in parser._actions:
         if isinstance(action.choices, dict):
@@ -40,5 +43,7 @@ def _describeValues(parser: argparse.ArgumentParser, shtab: Any) -> None:
                 _describeValues(command, shtab)
         elif action.metavar in paths:
             action.complete = paths[action.metavar]
+        elif "--dialect" in action.option_strings:
+            action.choices = list(DIALECTS)
         elif "|" in (action.metavar or ""):
             action.choices = action.metavar.split("|")

@@ -63,7 +63,7 @@ def addTo(commands: Any) -> None:
     flag("-s", "--size", type=size, default=64, help="of each payload; default: 64")
     flag("--from", dest="source", type=wrapping.endpointID, metavar="EID", help="where replies go")
     flag("--lifetime", type=wrapping.lifetime, default="1h", metavar="TIME", help="default: 1h")
-    flag("-q", "--quiet", action="store_true", help="print only the summary")
+    flag("-q", "--quiet", action="store_true", help="print no line for each reply")
     dialling.addFlags(parser, "cla")
     eid = flag("eid", metavar="EID", type=wrapping.endpointID, help="the echo service")
     eid.required = False  # With nargs="?", argparse would miss an EID that follows a flag.

@@ -14,6 +14,7 @@ from .inputs import InputFile
 
 T = TypeVar("T")
 _DEFAULT_LIFETIME = "30d"
+_LONGEST_EID = 1024
 
 
 def flagType(parse: Callable[[str], T]) -> Callable[[str], T]:
@@ -28,7 +29,13 @@ def flagType(parse: Callable[[str], T]) -> Callable[[str], T]:
     return parseFlag
 
 
-endpointID = flagType(lambda text: decodeEID(encodeEID(text)))
+@flagType
+def endpointID(text: str) -> str:
+    if len(text) > _LONGEST_EID:
+        raise ValueError(f"an endpoint ID has at most {_LONGEST_EID} characters")
+    return decodeEID(encodeEID(text))
+
+
 lifetime = flagType(lambda text: round(1000 * forms.lifetime(text)))
 
 

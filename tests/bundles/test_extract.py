@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 
 from ..operating.case import HOSTILE, rows
 from .case import CommandCase
@@ -45,6 +46,19 @@ class Payloads(ExtractCase):
         payloads = [named(b"a", contents) for contents in (b"1111", b"2222", b"1111")]
         told = self.assertExtracts(payloads, {"a": b"ours", "a.1": b"1111", "a.2": b"2222"})
         self.assertEqual(told.splitlines()[-1], "out/a.1 is there already")
+
+    def test_theLongestNameMakesRoomForItsNumber(self):
+        payloads = [named(b"a" * 251 + b".txt", contents) for contents in (b"1", b"2")]
+        self.assertExtracts(payloads, {"a" * 251 + ".txt": b"1", "a" * 249 + ".txt.1": b"2"})
+
+    def test_sigtermLeavesNoHiddenFileAndKeepsTheBundle(self):
+        self.addCleanup(
+            signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        )
+        self.patch(os, "fsync", lambda _: signal.raise_signal(signal.SIGTERM))
+        stop = self.assertRaises(SystemExit, self.extract, b"x", flags=["--remove", "--out=out/"])
+        self.assertEqual((stop.code, self.filesIn("out")), (143, {}))
+        self.assertEqual(list(self.filesIn("in")), ["0.bundle"])
 
     def test_aFileSystemWithoutHardLinks(self):
         def link(*_, **__):
@@ -106,6 +120,7 @@ class Pieces(ExtractCase):
         "hidden": (b".ssh/.keys", "_ssh/_keys"),
         "nothingLeft": (b"/..", "unnamed"),
         "nulAndBadUTF8": (b"a\0b\xff", "a_b\ufffd"),
+        "tooLongOnceDecoded": (b"\xff" * 251 + b".txt", "\ufffd" * 83 + ".txt"),
         "controlCharacters": (HOSTILE, "dtn:/_[2J___forged__"),
     }
 )

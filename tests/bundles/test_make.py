@@ -138,6 +138,7 @@ class AsAFile(CommandCase):
 
 @rows(
     {
+        "longEID": (["--to", f"dtn://{'a' * 1024}/", "data"], "at most 1024 characters"),
         "noEID": (["--to", "rover", "data"], "--to: it cannot be 'rover': an endpoint ID looks"),
         "numberTooLarge": (["--to", f"ipn:{2**64}.1", "data"], "an endpoint ID looks like"),
         "noLifetime": (["--lifetime", "0", "data"], "from 1s"),

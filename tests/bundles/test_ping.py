@@ -66,6 +66,11 @@ class Answered(PingCase):
         )
         self.assertLess(self.network.seconds(), 2.5)
 
+    def test_aPeerWithTheLongestNodeID(self):
+        node = f"dtn://{'a' * 1017}/"
+        self.echoing(f"{node}echo", settings={"node-id": node})
+        self.assertIn("1 answered", self.succeed("ping", "-c1", ADDRESS).stdout)
+
     def test_theServiceIsFoundAndThenAskedAlone(self):
         self.echoing("ipn:2.7", "ipn:2.2047")
         result = self.succeed("ping", ADDRESS)

@@ -129,6 +129,8 @@ class Guidance(OperatorCase):
             "tcpcl daemon --tls req": "required",
             "tcpcl daemon --config no": "node.toml",
             "tcpcl bundle ex": "extract",
+            "tcpcl cert crl no": "node.toml",
+            "tcpcl send --dialect v4-draft1": "v4-draft13",
         }.items():
             complete = f"""source {script}; COMP_WORDS=({line}); COMP_CWORD={line.count(" ")}
                 $(complete -p tcpcl | sed 's/.*-F \\([^ ]*\\).*/\\1/'); echo ${{COMPREPLY[@]}}"""
