@@ -14,7 +14,7 @@ from twisted.internet.defer import Deferred
 from ..common.text import describeError
 from .backlog import Backlog, Entry
 from .disk import Disk, Timer
-from .files import UNWRITTEN, WAITING, QueuedFile, Source
+from .files import UNWRITTEN, WAITING, QueuedFile, Source, State
 from .names import stampIn
 from .queue import FileQueue
 from .wallclock import WallClock
@@ -106,7 +106,8 @@ class Discovery:
             self.rules, self._backlog = rules, Backlog()
             for file in [one for one in self._queue.files.values() if one.state in WAITING]:
                 self._queue.drop(file)
-            self._changed(None)
+            self._scanWanted = True
+            self._look()
 
     def admitOwn(self, file: QueuedFile) -> None:
         """Queue a file that we have just stored, or leave it to a later scan."""
@@ -121,7 +122,7 @@ class Discovery:
         """It has left the queue for good, but its name may stand for another file by now."""
         self._queue.drop(file)
         change = file.lastChange
-        if nameInUse or change in (Change.RENAMED_IN, Change.WRITTEN):
+        if nameInUse or change not in (None, Change.REMOVED):
             self._changes.setdefault(file.name, change or Change.WRITTEN)
         # A batch of files ends at once, and one look serves them all.
         if self._changes or self._backlog.first or self._scanWanted:
@@ -133,7 +134,7 @@ class Discovery:
             if file and file.source is Source.OURSELVES and change is Change.RENAMED_IN:
                 continue
             if file and file.state not in WAITING:
-                file.lastChange = change
+                file.noteChange(change)
                 continue
             if file:
                 self._queue.drop(file)
@@ -142,6 +143,11 @@ class Discovery:
                 self._nonFiles.discard(name)
             elif not self.rules.skips(name):
                 self._changes[name] = change
+        if changes is None:
+            for file in self._queue.files.values():
+                opened = file.stamp or file.state is State.TAKEN
+                if opened and file.lastChange is not Change.WRITTEN:
+                    file.noteChange(Change.UNKNOWN)
         if changes is None or len(self._changes) > MOST_QUEUED:
             self._scanWanted = True
             self._changes = {}

@@ -7,6 +7,7 @@ import signal
 import stat
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import IO
@@ -23,6 +24,8 @@ _SETTLING_WITHOUT_A_LEASE = 10
 _COARSE_TIMESTAMP, _COARSEST_TICK = 10**7, 2.0
 _FILE_CLOCK = 5 if sys.platform == "linux" else time.CLOCK_REALTIME  # CLOCK_REALTIME_COARSE
 _LONGEST_TICK = 20 * 10**6
+_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+"""A file may have been swapped for a link or a pipe since it was found."""
 
 Stamp = tuple[int, int, int, int]
 """Inode, size, and the times of modification and of change. No tool can set the last."""
@@ -86,8 +89,24 @@ class QueuedFile:
         if stamp == self.stamp:
             return True
         # A link to it that comes or goes, as in another outbox, moves its time of change too.
-        relinked = status.st_nlink != self.links and self.lastChange is not Change.WRITTEN
+        # Only the silence of inotify shows that nothing else did.
+        relinked = status.st_nlink != self.links and self.lastChange is None
         return relinked and self.stamp is not None and stamp[:3] == self.stamp[:3]
+
+    def noteChange(self, change: Change) -> None:
+        """It is under way."""
+        self.lastChange = change
+        if change is Change.WRITTEN and self.stream and not self.stream.closed:
+            # The session may take this for a change of links, and would splice old and new.
+            with suppress(OSError):
+                if not self.isStill(os.fstat(self.stream.fileno())):
+                    self.stream.close()
+
+    def letWritersIn(self) -> None:
+        """Call it once a session watches the `stream`. Until then it could miss a change."""
+        if self.stream and hasattr(fcntl, "F_SETLEASE"):
+            with suppress(OSError, ValueError):
+                fcntl.fcntl(self.stream, fcntl.F_SETLEASE, fcntl.F_UNLCK)
 
 
 class Unsettled(Exception):
@@ -122,10 +141,8 @@ class Loader:
 
     def load(self, file: QueuedFile) -> bytes | IO[bytes] | Exception:
         """A small file's octets, a larger one opened, or why not."""
-        # It may have been swapped for a link or a pipe since it was found.
-        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
         try:
-            descriptor = os.open(f"{self.folder}/{file.name}", flags)
+            descriptor = os.open(f"{self.folder}/{file.name}", _READING)
         except OSError as error:
             return NotAFile() if error.errno in (errno.ELOOP, errno.ENXIO) else error
         try:
@@ -155,8 +172,6 @@ class Loader:
                 _outlastTick(status.st_ctime_ns)
         file.size, file.stamp, file.links = status.st_size, stampOf(status), status.st_nlink
         if status.st_size > SMALL:
-            if leased:
-                fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
             return os.fdopen(os.dup(descriptor), "rb", buffering=0)
         octets = os.read(descriptor, status.st_size + 1)
         if len(octets) != status.st_size or not (leased or file.isStill(os.fstat(descriptor))):
@@ -184,16 +199,25 @@ class Loader:
 
 
 def remove(folder: str, file: QueuedFile) -> bool | OSError:
-    """Remove what was delivered. False if it has changed, or another file has taken its name."""
-    path = f"{folder}/{file.name}"
+    """Remove what was delivered. False if it has changed or may yet, or another has its name."""
+    path, descriptor = f"{folder}/{file.name}", None
     try:
+        if file.source is not Source.OURSELVES:
+            # A program that has opened it since we read it would write into a file with no name.
+            with suppress(OSError):
+                _lease(descriptor := os.open(path, _READING))
         if not isThere(path, file):
             return False
         os.unlink(path)
+    except StillOpen:
+        return False
     except FileNotFoundError:
         pass
     except OSError as error:
         return error
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
     return True
 
 

@@ -29,7 +29,7 @@ from .files import (
 from .layout import Spool
 from .queue import FileQueue
 from .retries import History, Refusals
-from .watch import Watcher
+from .watch import Change, Watcher
 
 Loaded = list[tuple[QueuedFile, bytes | IO[bytes]]]
 
@@ -136,6 +136,8 @@ class Outbox:
             if (file.size > SMALL and not large) or (chosen and chosen[0].urgent > file.urgent):
                 break
             self._queue.takeFirst()
+            if self._discovery.polls:
+                file.noteChange(Change.UNKNOWN)
             chosen.append(file)
             octets += file.size
         now, settle, wall = (

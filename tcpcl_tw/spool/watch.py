@@ -34,6 +34,8 @@ class Change(Enum):
     RENAMED_IN = auto()
     WRITTEN = auto()
     REMOVED = auto()
+    UNKNOWN = auto()
+    """We may have missed one."""
 
 
 Changes = dict[str, Change]

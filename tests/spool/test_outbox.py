@@ -1,11 +1,13 @@
 """Which files of an outbox go, in what order, and when they are removed."""
 
+import contextlib
 import os
 import socket
 import sys
 import time
-from contextlib import chdir
 from unittest import skipUnless
+
+from tcpcl_tw.spool import files
 
 from ..support.octets import V3, V4
 from ..support.simulated import ADDRESS
@@ -64,12 +66,28 @@ class Removal(SpoolCase):
         self.network.wait(1)
         self.assertEqual(accept(self.line), [b"new"])
 
-    def test_otherLinkThatGoesMeanwhileCausesNoDuplicate(self):
-        (self.folder / "original").write_bytes(b"one")
-        (self.outbox / "a").hardlink_to(self.folder / "original")
+    def test_soItIsThoughALinkExplainsItsTimeOfChange(self):
+        self.post({"a": b"old"})
+        (self.outbox / "a").write_bytes(b"new")
+        os.utime(self.outbox / "a", (1, 1))
+        (self.folder / "backup").hardlink_to(self.outbox / "a")
+        self.assertEqual(accept(self.line), [b"old"])
         self.network.wait(1)
-        (self.folder / "original").unlink()
-        self.assertEqual((accept(self.line), names(self.outbox)), ([b"one"], []))
+        self.assertEqual(accept(self.line), [b"new"])
+
+    @skipUnless(sys.platform == "linux", "only Linux has leases")
+    def test_writerThatComesJustAsALargeFileIsOpenedGetsNoHalfSent(self):
+        def loadAndOverwrite(loader, file, load=files.Loader.load):
+            loaded = load(loader, file)
+            with contextlib.suppress(BlockingIOError):
+                writer = os.open(self.outbox / "a", os.O_WRONLY | os.O_TRUNC | os.O_NONBLOCK)
+                self.addCleanup(os.close, writer)
+                os.write(writer, b"half")
+            return loaded
+
+        self.patch(files.Loader, "load", loadAndOverwrite)
+        self.post({"a": bytes(2**21)})
+        self.assertEqual(len(accept(self.line)[0]), 2**21)
 
     def test_nameCanBeUsedAgain(self):
         for bundle in (b"one", b"two", b"one"):
@@ -191,7 +209,7 @@ class Choice(SpoolCase):
         (self.outbox / "folder").mkdir()
         (self.outbox / "folder/inner").write_bytes(b"inner")
         os.mkfifo(self.outbox / "pipe")
-        with chdir(self.outbox), socket.socket(socket.AF_UNIX) as unix:
+        with contextlib.chdir(self.outbox), socket.socket(socket.AF_UNIX) as unix:
             unix.bind("socket")
         self.assertOnlyGoodFileGoes()
         self.assertEqual(len(self.lines("not sent, since it is a link")), 5)

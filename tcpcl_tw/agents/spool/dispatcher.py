@@ -141,6 +141,7 @@ class Dispatcher:
                 if sender in self.senders and not sender.session.ending:
                     openFiles.used += file.stream is not None
                     sender.send(file, bundle, file.key if sender.resumes else None)
+                    file.letWritersIn()
                 else:
                     outbox.putBack(file)
         finally:
