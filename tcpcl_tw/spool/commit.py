@@ -1,5 +1,6 @@
 """Puts received bundles in their folders, whole and synced or not at all."""
 
+import errno
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .incoming import IncomingFile, LostWrite
-from .layout import Spool, makeFolder, syncFolder
+from .layout import Spool, isLocal, makeFolder, syncFolder
 from .names import ArrivalNames
 from .receipts import Receipt, Receipts
 from .syncfs import FileSystemSync
@@ -36,13 +37,15 @@ class Committer:
         self._names = names
         self._receipts = receipts
         self._mostOpen = mostOpen
-        self._syncfs = FileSystemSync()
+        self._syncfs = FileSystemSync(isLocal(spool.partial))
 
     def commit(self, batch: list[Commit]) -> list[Exception | None]:
         """Runs in one thread at a time, and gives each member's error."""
         small = [member for member in batch if member.chunks is not None]
         (self._writeTogether if self._syncfs.suits(len(small)) else self._writeSingly)(small)
         self._names.save()
+        # After a kill, a pending receipt whose file is gone would count as stored.
+        _forEach([member for member in batch if member.chunks is None], _checkStillThere)
         _forAll(batch, self._revealAll)
         for member in small:
             if member.error:
@@ -58,7 +61,8 @@ class Committer:
 
     def _writeTogether(self, small: list[Commit]) -> None:
         def write(members: list[Commit]) -> None:
-            with self._syncfs.afterwards(self._spool.root, len(members)):
+            makeFolder(self._spool.partial)
+            with self._syncfs.afterwards(self._spool.partial, len(members)):
                 _forEach(members, _writeAndClose)
 
         _forAll(small, write)
@@ -109,13 +113,17 @@ def _syncSmall(member: Commit) -> None:
         raise OSError(error.errno, error.strerror) from None
 
 
+def _checkStillThere(member: Commit) -> None:
+    if not os.path.exists(member.file.path):
+        raise LostWrite(errno.ENOENT, "its file in partial/ was deleted")
+
+
 def _reveal(member: Commit) -> None:
     target = f"{member.folder}/{member.name}"
     try:
         os.rename(member.file.path, target)
-    except FileNotFoundError as error:
-        if not os.path.exists(member.file.path):
-            raise LostWrite(error.errno, "its file in partial/ was deleted") from None
+    except FileNotFoundError:
+        _checkStillThere(member)
         makeFolder(member.folder)
         os.rename(member.file.path, target)
 

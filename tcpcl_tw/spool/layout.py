@@ -16,6 +16,7 @@ FORMAT = "2"
 _EARLIER_FORMATS = ("1",)
 _SOCKET = "status.sock"
 _LONGEST_SOCKET_PATH = 100
+_SERVED_FROM_AFAR = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "vboxsf", "ceph")
 
 
 class Spool:
@@ -123,8 +124,9 @@ class Spool:
 
     def _keepLine(self, name: str, line: str) -> None:
         if self._readLine(name) != line:
-            writeDurably(self.partial / name, f"{line}\n")
-            (self.partial / name).rename(self.root / name)
+            # Not in `partial/`, since the folders may be links to another disk.
+            writeDurably(draft := self.root / f".{name}", f"{line}\n")
+            draft.rename(self.root / name)
             syncFolder(self.root)
 
     @contextmanager
@@ -136,6 +138,16 @@ class Spool:
             raise ConfigurationError(
                 f"cannot use the spool {self.root}: {describeError(error)}"
             ) from None
+
+
+def isLocal(folder: Path) -> bool:
+    """Whether the kernel keeps its files itself, rather than another machine or a program."""
+    with suppress(OSError):
+        device = os.stat(folder).st_dev
+        for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
+            if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                return not line.partition(" - ")[2].startswith(_SERVED_FROM_AFAR)
+    return True
 
 
 def syncFolder(path: Path) -> None:

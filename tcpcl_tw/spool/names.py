@@ -19,6 +19,7 @@ from ..values import PeerInfo
 
 IDENTITY = 12
 """The octets of a sender's identity."""
+_PROVEN = 1
 _LONGEST_NODE_ID = 100
 _SECOND = "%Y%m%dT%H%M%S"
 _ARRIVAL = re.compile(r"(\d{8}T\d{6})\.(\d{6})Z-[0-9a-f]{4}-[^+]+(?:\+([0-9a-f]{32}))?\.bundle")
@@ -35,7 +36,7 @@ class SenderID:
 
     @property
     def proven(self) -> bool:
-        return self.label.startswith("from-")
+        return isProven(self.identity)
 
     @classmethod
     def of(cls, peer: PeerInfo) -> "SenderID":
@@ -49,7 +50,13 @@ class SenderID:
         # TLS may have proven something else of a peer, which one that merely claims cannot copy.
         certificate = peer.certificate if kind != "from" else None
         subject = certificate and (certificate.issuer, certificate.subject, peer.authenticatedHost)
-        return cls(label, hashlib.sha256(ascii((kind, who, subject)).encode()).digest()[:IDENTITY])
+        digest = hashlib.sha256(ascii((kind, who, subject)).encode()).digest()
+        return cls(label, bytes([_PROVEN if kind == "from" else 0]) + digest[1:IDENTITY])
+
+
+def isProven(identity: bytes) -> bool:
+    """Its first octet tells, since a receipt holds nothing else of its sender."""
+    return identity[0] == _PROVEN
 
 
 class ArrivalNames:

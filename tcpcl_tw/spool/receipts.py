@@ -9,7 +9,6 @@ as a batch is pending, named after the batch and the machine's boot. If the mark
 is of another boot, the receipts are dropped and those bundles may be stored twice.
 """
 
-import heapq
 import os
 import secrets
 import struct
@@ -21,10 +20,14 @@ from pathlib import Path
 
 from .keys import bootID
 from .layout import makeFolder
+from .names import isProven
 from .slots import SlotFile
 
 MOST_RECEIPTS = 2**17
-_EVICTED_AT_ONCE = 256
+_SHARES = 32
+"""One share is more than a session has waiting for acks by default."""
+_EVICTIONS = 512
+"""So many would empty the record."""
 _RECORD = struct.Struct("!12s16sQQ20s")
 """Sender, key, sequence number, the file's serial, and the batch if it is pending."""
 _BATCH = 20
@@ -49,8 +52,8 @@ class Receipts:
         self._partial = partial
         self._file = SlotFile(path)
         self._slots: dict[bytes, dict[bytes, int]] = {}
-        """By sender and key, oldest first."""
-        self._count = self._sequence = 0
+        """By sender, the longest silent first, and by key, oldest first."""
+        self._count = self._proven = self._sequence = 0
 
     def recover(self, syncFolders: Callable[[], None]) -> None:
         """Read the file, before anything is deleted from `partial/`. Raises `OSError`."""
@@ -88,13 +91,13 @@ class Receipts:
         return Receipt(sender, key, self._file.allocate(), self._sequence, serial)
 
     def add(self, receipt: Receipt) -> None:
-        if (slots := self._slots.get(receipt.sender)) is None:
-            slots = self._slots[receipt.sender] = {}
-        if receipt.key in slots:
-            self._evict(receipt.sender, [receipt.key])
-            self._slots[receipt.sender] = slots
+        sender = receipt.sender
+        if self.has(sender, receipt.key):
+            self._evict(sender, [receipt.key])
+        slots = self._slots[sender] = self._slots.pop(sender, {})
         slots[receipt.key] = receipt.slot
         self._count += 1
+        self._proven += isProven(sender)
         if self._count > MOST_RECEIPTS:
             self._makeRoom()
 
@@ -133,9 +136,15 @@ class Receipts:
         )
 
     def _makeRoom(self) -> None:
-        """At the cost of whoever has most, so that one sender's flood cannot wipe another's."""
-        left = min(_EVICTED_AT_ONCE, MOST_RECEIPTS // 4)
-        for sender in heapq.nlargest(left, self._slots, key=lambda one: len(self._slots[one])):
+        """Neither one sender's flood nor made-up Node IDs may wipe the receipts of others."""
+        proven = self._proven > MOST_RECEIPTS // 2
+        senders = [sender for sender in self._slots if isProven(sender) == proven]
+        largest = max(senders, key=lambda sender: len(self._slots[sender]))
+        # Where all have few, the one with most is likely to be sending, and to need them all.
+        if len(self._slots[largest]) > MOST_RECEIPTS // _SHARES:
+            senders = [largest]
+        left = max(MOST_RECEIPTS // _EVICTIONS, 1)
+        for sender in senders:
             oldest = list(islice(self._slots[sender], left))
             self._evict(sender, oldest)
             if not (left := left - len(oldest)):
@@ -146,5 +155,6 @@ class Receipts:
         for key in keys:
             self._file.free(slots.pop(key))
         self._count -= len(keys)
+        self._proven -= len(keys) * isProven(sender)
         if not slots:
             del self._slots[sender]

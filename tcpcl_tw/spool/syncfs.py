@@ -22,8 +22,9 @@ class FileSystemSync:
     One thread at a time may use this.
     """
 
-    def __init__(self) -> None:
-        self._syncfs = _findSyncfs()
+    def __init__(self, local: bool) -> None:
+        # FUSE, for one, passes an `fsync` on to whoever keeps the files, but not a `syncfs`.
+        self._syncfs = _findSyncfs() if local else None
         self._secondsPerFile = 0.0005
         self._wastedLastTime = self._avoidUntil = 0.0
 

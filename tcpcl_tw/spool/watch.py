@@ -16,11 +16,10 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from .disk import Disk, Timer
+from .layout import isLocal
 
 _POLL_SECONDS = 0.25
 _COARSEST_TIMESTAMP = 2
-_CHANGED_FROM_AFAR = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "vboxsf", "ceph")
-"""File systems on which inotify misses what another machine does."""
 
 # From inotify(7). Twisted's own wrapper loses the news of an overflow, and closes for good when
 # one watched folder is deleted.
@@ -72,7 +71,8 @@ class Watcher:
 
     def start(self, root: Path) -> None:
         reactor = self._disk.reactor
-        if sys.platform == "linux" and IReactorFDSet.providedBy(reactor) and _isLocal(root):
+        # Elsewhere, inotify misses what another machine does.
+        if sys.platform == "linux" and IReactorFDSet.providedBy(reactor) and isLocal(root):
             self._libc = ctypes.CDLL(None)
             self._inotify = self._libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
             if self._inotify >= 0:
@@ -164,12 +164,3 @@ def _mayHaveChanged(watch: Watch) -> bool:
         watch.polledAs, watch.polledSince = stamp, time.monotonic()
     # A second change within one tick of the file system's clock leaves the time as it was.
     return time.monotonic() - watch.polledSince < _COARSEST_TIMESTAMP + 2 * _POLL_SECONDS
-
-
-def _isLocal(folder: Path) -> bool:
-    with suppress(OSError):
-        device = os.stat(folder).st_dev
-        for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
-            if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
-                return not line.partition(" - ")[2].startswith(_CHANGED_FROM_AFAR)
-    return True

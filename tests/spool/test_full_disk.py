@@ -76,6 +76,16 @@ class SmallDisk(Full, ProcessCase):
         self.assertEqual(result.returncode, 1)
         self.assertIn("inbox is on another mount", result.stderr)
 
+    def test_butAllTheFoldersMayBeLinksToOneOtherDisk(self):
+        (self.folder / "node").mkdir()
+        (self.folder / "node/format").write_text("1\n")
+        for name in ("inbox", "outbox", "partial", "failed"):
+            (self.folder / "node" / name).symlink_to(f"../disk/{name}")
+        making = "sh", "-c", '(cd disk && mkdir inbox outbox partial failed) && exec "$@"', "sh"
+        daemon = self.daemon("node", twistd=[*mounting(self.folder / "disk"), *making, *TWISTD])
+        deliver(greet(call(self, daemon.ports[0])), 0, b"one")
+        self.assertEqual((daemon.spool / "format").read_text(), "2\n")
+
 
 class FileSizeLimit(Full, ProcessCase):
     cause = "File too large"

@@ -6,7 +6,7 @@ from itertools import count, islice
 from types import SimpleNamespace
 from urllib.parse import unquote
 
-from tcpcl_tw.spool import syncfs
+from tcpcl_tw.spool import commit, syncfs
 
 from ..support.octets import END, START, V3, V4
 from ..support.simulated import ADDRESS
@@ -132,9 +132,12 @@ class Floods(SpoolCase):
 
     def start(self, stand, *flags):
         self.calls, self.transfers = [], count()
-        self.patch(syncfs, "_findSyncfs", lambda: lambda _: self.calls.append(None) or stand())
+        self.patch(syncfs, "_findSyncfs", lambda: lambda on: self.note(on) or stand())
         self.daemon(*flags)
         self.line = greet(self.caller())
+
+    def note(self, descriptor):
+        self.calls.append(os.fstat(descriptor).st_ino)
 
     def flood(self):
         transfers = list(islice(self.transfers, 20))
@@ -146,6 +149,19 @@ class Floods(SpoolCase):
         first, *others = self.flood()
         self.line.expect(V4.ack(first, 3), *(V4.refuse(n, 2) for n in others))
         self.assertEqual((contents(self.inbox), names(self.partial)), ([b"one"], []))
+
+    def test_itIsCalledWhereTheFilesAreThoughThatFolderWasRemoved(self):
+        # The spool's folders may be links to another disk than its own.
+        self.start(lambda: 0)
+        self.partial.rmdir()
+        self.line.expect(*[V4.ack(n, 3) for n in self.flood()])
+        self.assertEqual(self.calls, [self.partial.stat().st_ino])
+
+    def test_itIsNotTrustedOnAFileSystemThatOnlyPassesWritesOn(self):
+        self.patch(commit, "isLocal", lambda folder: False)
+        self.start(lambda: 0)
+        self.line.expect(*[V4.ack(n, 3) for n in self.flood()])
+        self.assertEqual(self.calls, [])
 
     def test_itIsGivenUpBesideABusyWriter(self):
         self.patch(syncfs, "time", SimpleNamespace(monotonic=lambda: 5 * len(self.calls)))

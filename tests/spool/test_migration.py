@@ -29,7 +29,7 @@ class Migration(TracedCase):
         nodeID = (self.spool / "node-id").read_text().strip()
         for path, calls in (
             ("records", "/^mkdir"),
-            ("partial/format", "/^rename"),
+            (".format", "/^rename"),
             ("records/receipts", "/^open"),
         ):
             strace = "strace", "-fqq", "-o", self.trace, "-P", self.spool / path

@@ -2,10 +2,11 @@
 
 import os
 import time
+from pathlib import Path
 
 from tcpcl_tw.spool import partials, receipts
 
-from ..support.octets import START, V4
+from ..support.octets import END, START, V4
 from .peers import deliver, greet, greetResuming, keyed
 from .rig import SpoolCase, contents, names
 
@@ -180,6 +181,20 @@ class OnceOnly(ResumingCase):
         self.inbox.touch()
         self.assertAnswer(V4.refuse(1, NO_RESOURCES), BUNDLE)
         self.inbox.unlink()
+        self.restart()
+        self.assertAnswer(V4.ack(1, 1000), BUNDLE)
+
+    def test_norIsOneWhoseFileWasDeletedOnTheWay(self):
+        self.daemon()
+        line = self.resuming()
+        line.say(keyed(1, KEY, BUNDLE, 0, 600))
+        self.network.wait(1)
+        next(self.partial.iterdir()).unlink()
+        # As after a kill, whatever marks a receipt as pending stays behind.
+        patch = self.patch(Path, "unlink", lambda path: None)
+        line.say(V4.segment(1, BUNDLE[600:], END))
+        line.expect(V4.ack(1, 600, START), V4.refuse(1, NO_RESOURCES))
+        patch.restore()
         self.restart()
         self.assertAnswer(V4.ack(1, 1000), BUNDLE)
 

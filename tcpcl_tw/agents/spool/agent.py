@@ -78,7 +78,7 @@ class SpoolAgent:
         with spool.explained():
             self._arrivals = Arrivals(disk, spool, self._plan.settings.partialMaxAge, committed)
         disk.start()
-        self._watcher.start(spool.root)
+        self._watcher.start(spool.outboxes)
         self._strays = Strays(disk, self._watcher, spool.outboxes)
         self._intake(_INBOX).onStored = self._onArrival
         self.replan(self._plan)
