@@ -1,4 +1,6 @@
-"""One arriving bundle's share of the quota, and whether it may wait for room."""
+"""One arriving bundle's share of the quota, and its waiting for room."""
+
+from collections.abc import Awaitable, Callable
 
 from ..common.text import describeError
 from ..errors import Refusal
@@ -12,13 +14,24 @@ _COST_OF_A_SINK = 4096
 
 
 class Room:
-    """`resumer` is the sender, if it may have partial transfers that are in the way."""
+    """`mayWait` is asked before each wait, given why and whether it is the disk that is full.
 
-    __slots__ = ("_intake", "_reserved", "_resumer", "_stranded", "waits")
+    `resumer` is the sender, if it may have partial transfers that are in the way.
+    """
 
-    def __init__(self, intake: Intake, waits: bool, resumer: SenderID | None) -> None:
+    __slots__ = ("_intake", "_mayWait", "_reserved", "_resumer", "_stranded", "onWait", "waits")
+
+    def __init__(
+        self,
+        intake: Intake,
+        waits: bool,
+        mayWait: Callable[[str, bool], bool],
+        resumer: SenderID | None,
+    ) -> None:
         self.waits = waits
+        self.onWait: Callable[[], None] | None = None
         self._intake = intake
+        self._mayWait = mayWait
         self._resumer = resumer
         self._reserved = self._stranded = 0
 
@@ -42,6 +55,7 @@ class Room:
     def release(self, stored: bool) -> None:
         self._intake.quota.release(self._reserved, stored)
         self._intake.stranded -= self._stranded
+        self.onWait = None
 
     def strand(self, memory: int, onlyCopy: bool) -> None:
         """The session is over. A sender that awaited our ack will send the bundle again."""
@@ -52,7 +66,27 @@ class Room:
         else:
             self.waits = False
 
-    def judge(self, error: BaseException, size: int) -> Refusal:
+    async def run(self, size: int, work: Callable[[], Awaitable[None]]) -> None:
+        """Do it once the quota allows so many octets, and again while it fails for want of room."""
+        while True:
+            try:
+                self.require(size)
+                return await work()
+            except Exception as error:
+                await self.waitAfter(error, size)
+
+    async def waitAfter(self, error: BaseException, size: int) -> None:
+        """Return when it is worth trying again, or raise what ends the bundle."""
+        refusal = self._judge(error, size)
+        if not self._mayWait(str(refusal), isinstance(error, OSError)):
+            raise refusal
+        if self.onWait:
+            self.onWait()
+        await self._intake.disk.whenWorthRetrying()
+        if not self.waits:
+            raise refusal
+
+    def _judge(self, error: BaseException, size: int) -> Refusal:
         """Give the refusal that waiting may yet avert, or raise what it cannot."""
         intake = self._intake
         if isinstance(error, Refusal):

@@ -78,7 +78,7 @@ class Receiver:
         return (
             self._bundles - bundles >= self._limits.maxPendingReceptions
             or self.rate.total - octets >= self._limits.maxPendingOctets
-            or next(reversed(self.sinks)).holdsUpReading
+            or next(reversed(self.sinks)).inflow.holdsUpReading
         )
 
     def receive(self, reception: IReception) -> SpoolSink:
@@ -103,13 +103,13 @@ class Receiver:
     def partialBundles(self) -> dict[bytes, int]:
         sizes = self.intake.arrivals.partials.sizes(self.sender)
         for key, sink in self._openSinks.get(self.sender.identity, {}).items():
-            if sink.resumableAt:
-                sizes[key] = sink.resumableAt
+            if sink.inflow.resumableAt:
+                sizes[key] = sink.inflow.resumableAt
         return sizes
 
     def sessionEnded(self) -> None:
         for sink in self.sinks:
-            sink.room.strand(sink.memory, onlyCopy=not self._session.parameters.acks)
+            sink.room.strand(sink.inflow.memory, onlyCopy=not self._session.parameters.acks)
 
     def progress(self) -> Iterator[tuple[int, int | None]]:
         return ((sink.reception.received, sink.reception.length) for sink in self.sinks)
