@@ -53,7 +53,7 @@ class TCPCLProtocol(Protocol):
 
     def connectionMade(self) -> None:
         assert self.transport is not None
-        self._stream = Stream(self.transport, self._session.drained)
+        self._stream = Stream(self.transport, self._profile.context.clock, self._session.drained)
         self._roundTrip = kernelRoundTrip(self.transport)
         if self._session.active:
             if self._session.ending:

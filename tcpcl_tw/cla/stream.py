@@ -5,10 +5,10 @@ from enum import Enum, auto
 from typing import Any
 
 from twisted.internet.address import IPv4Address, IPv6Address
-from twisted.internet.interfaces import IPullProducer, ITCPTransport
+from twisted.internet.interfaces import IDelayedCall, IPullProducer, IReactorTime, ITCPTransport
 from zope.interface import implementer
 
-from .tuning import isPlainSocket, tune, writeNow
+from .tuning import closeNow, isPlainSocket, tune, writeNow
 
 
 class _Buffer(Enum):
@@ -25,16 +25,18 @@ class _Output(Enum):
 
 
 _OPEN, _EMPTY = _Output.OPEN, _Buffer.EMPTY
+_CLOSE_WAIT = 0.5
 
 
 @implementer(IPullProducer)
 class Stream:
     """A transport asks a pull producer for more exactly when its buffer is empty."""
 
-    def __init__(self, transport: Any, onDrained: Callable[[], None]) -> None:
+    def __init__(self, transport: Any, clock: IReactorTime, onDrained: Callable[[], None]) -> None:
         self.transport = transport
         """Once TLS has started, the way to the socket under it."""
-        self._onDrained = onDrained
+        self._clock, self._onDrained = clock, onDrained
+        self._closing: IDelayedCall | None = None
         self._buffer, self._output = _Buffer.EMPTY, _Output.OPEN
         self._inputEnded = False
         self.plain = isPlainSocket(transport)
@@ -111,12 +113,16 @@ class Stream:
             self._output = _Output.CLOSED
             # `loseConnection` waits for ever on a peer that does not read, or a stalled wrapper.
             if self._buffer is _Buffer.EMPTY and self.plain:
+                # Even with nothing to write, it waits for room in the kernel.
+                self._closing = self._clock.callLater(_CLOSE_WAIT, closeNow, self.transport)
                 self.transport.loseConnection()
             else:
                 self.transport.abortConnection()
 
     def lost(self) -> None:
         self._output = _Output.CLOSED
+        if self._closing and self._closing.active():
+            self._closing.cancel()
 
     def _finishOutput(self) -> None:
         if self._inputEnded or not self.plain:

@@ -8,6 +8,7 @@ from typing import Any
 
 from twisted.internet.abstract import FileDescriptor
 from twisted.internet.interfaces import ISSLTransport, ITransport
+from twisted.internet.protocol import connectionDone
 
 _READ_SIZE = 256 * 2**10
 _WRITE_SIZE = 4 * 2**20
@@ -36,6 +37,11 @@ def writeNow(socket: Any, data: bytes) -> int:
     """
     taken = socket.writeSomeData(data)
     return taken if isinstance(taken, int) else 0
+
+
+def closeNow(socket: Any) -> None:
+    """Unlike `abortConnection` it sends no reset, so the kernel still delivers what it has."""
+    socket.connectionLost(connectionDone)
 
 
 def kernelRoundTrip(transport: Any) -> float | None:

@@ -7,7 +7,7 @@ from twisted.internet.protocol import Protocol
 from twisted.internet.testing import MemoryReactor
 from twisted.trial.unittest import SynchronousTestCase
 
-from tcpcl_tw.cla.tuning import isPlainSocket, tune, writeNow
+from tcpcl_tw.cla.tuning import closeNow, isPlainSocket, tune, writeNow
 
 
 class Measuring(socket.socket):
@@ -47,6 +47,12 @@ class Tuning(SynchronousTestCase):
     def test_writeNowNeedsNoReactor(self):
         self.assertEqual(writeNow(self.transport, b"ack"), 3)
         self.assertEqual(self.far.recv(10), b"ack")
+
+    def test_closeNowNeedsNoReactorAndKeepsWhatTheKernelHas(self):
+        writeNow(self.transport, b"bundle")
+        closeNow(self.transport)
+        self.assertEqual([self.far.recv(10), self.far.recv(10)], [b"bundle", b""])
+        self.assertEqual(self.near.fileno(), -1)
 
     def test_writeNowTakesNothingOnAnError(self):
         self.far.close()

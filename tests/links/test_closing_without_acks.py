@@ -3,17 +3,18 @@
 from tcpcl_tw import SessionState
 from tcpcl_tw.errors import TimedOut
 
+from ..support.network import KERNEL_BUFFER
 from ..support.simulated import SimulatedCase
 
 BUNDLE = bytes(200_000)
 
 
 class SlowReader:
-    def sendAndTerminate(self):
+    def sendAndTerminate(self, bundle=BUNDLE):
         near, _ = self.pair({"dialect": "v3", "acks": "off"}, plugin=self.plugin)
         self.pipe = self.network.sockets[0].outgoing
         self.pipe.allowance = 0
-        sending = near.send(BUNDLE)
+        sending = near.send(bundle)
         self.network.wait(1)
         self.assertFalse(self.successResultOf(sending).confirmed)
         return near, near.terminate()
@@ -34,10 +35,17 @@ class SlowReader:
         self.assertIs(near.state, SessionState.FAILED)
         self.assertIn("may not have read all that we sent", self.log[-1])
 
+    def test_givingUpNeedsNoRoomInTheKernelAndLosesNothing(self):
+        """Twisted closes a socket only when it is writable, and a full one never is."""
+        _, ending = self.sendAndTerminate(bytes(KERNEL_BUFFER - self.overhead))
+        self.network.wait(31)
+        self.assertIsInstance(self.successResultOf(ending), TimedOut)
+        self.assertEqual((len(self.pipe.octets), self.pipe.reset), (KERNEL_BUFFER, False))
+
 
 class V3(SlowReader, SimulatedCase):
-    plugin = "tcpcl"
+    plugin, overhead = "tcpcl", 5
 
 
 class MTCP(SlowReader, SimulatedCase):
-    plugin = "mtcp"
+    plugin, overhead = "mtcp", 5
