@@ -1,6 +1,7 @@
 """An established session: hands each message to its part, and gathers the next write."""
 
 from collections.abc import Mapping
+from math import inf
 
 from ..errors import LimitExceeded, ProtocolViolation, SessionAborted, TimedOut
 from ..wire import messages as wire
@@ -62,7 +63,8 @@ class Exchange:
 
     @property
     def wakeAt(self) -> float:
-        return self._sender.wakeAt
+        # While the link has a write, only `drained` can let the sender go on.
+        return inf if self._output.writing else self._sender.wakeAt
 
     @property
     def counts(self) -> tuple[int, int]:

@@ -1,8 +1,9 @@
 """Slow links, long links and rate limits."""
 
-from itertools import pairwise
+from itertools import count, pairwise
 
 from ..support.agents import Recorder
+from ..support.network import KERNEL_BUFFER
 from ..support.octets import V4
 from ..support.simulated import ADDRESS
 from .case import LinkCase, pattern, v4Segments
@@ -160,6 +161,23 @@ class RateLimit(LinkCase):
         callers.addPeer(ADDRESS, {"sessions": 2})
         self.network.run()
         self.assertTakes(10, [session.send(bytes(50000)) for session in self.agent.established])
+
+    def test_waitThatEndsBehindAFullKernelDoesNotSpin(self):
+        session, peer = self.v4({"rate-limit": 1000})
+        session.send(bytes(10_000)).addErrback(lambda _: None)
+        self.network.run()
+        pipe = peer.transport.incoming
+        pipe.allowance, pipe.octets[:] = 0, bytes(KERNEL_BUFFER)
+        peer.say(V4.segment(0, b"its ack cannot go"))
+        timers, callLater = count(), self.network.callLater
+
+        def counted(*arguments):
+            self.assertLess(next(timers), 10)
+            return callLater(*arguments)
+
+        self.patch(self.network, "callLater", counted)
+        self.network.wait(5)
+        self.assertEstablished(session)
 
     def test_holdsUpNeitherAcksNorReceiving(self):
         near, far = self.pair({"rate-limit": "8bit"}, {"rate-limit": 0})
