@@ -221,7 +221,7 @@ class Receiver:
             if not self._accepting:
                 raise Refusal(RefusalReason.SESSION_TERMINATING)
             if segment.items != ():
-                reception = self._reception = self._takeItems(reception, segment.items)
+                reception = self._takeItems(reception, segment.items)
             self._checkSize(reception, segment)
         except Refusal as refusal:
             self.refuse(reception, refusal)
@@ -287,7 +287,8 @@ class Receiver:
         if key.offset and not key.digest:
             if not earlier or (earlier.key, earlier.received) != (key.key, key.offset):
                 raise Refusal(RefusalReason.RETRANSMIT, "no interrupted transfer ends there")
-            self._suspended, self.paused = None, self.paused or earlier.paused
+            self._reception, self._suspended = earlier, None
+            self.paused |= earlier.paused
             return earlier
         if earlier and earlier.key == key.key:
             self._dropSuspended("the peer began the bundle again")

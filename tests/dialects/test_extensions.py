@@ -6,6 +6,7 @@ from tcpcl_tw.errors import (
     InvalidBundle,
     NegotiationFailed,
     NotSupported,
+    TransferInterrupted,
     TransferRefused,
 )
 
@@ -97,6 +98,12 @@ class TransferItems:
     def test_programMayRejectAnItem(self):
         self.join(receiver={"transfer-extensions": {COLOUR.type: lambda *_: False}})
         self.assertExtensionFailure(COLOUR)
+
+    def test_noReceptionBeginsOnceADeciderHasAborted(self):
+        self.join(receiver={"transfer-extensions": {COLOUR.type: lambda s, _: s.abort()}})
+        sinks = streamTo(self.receiverAgent)
+        self.failure(self.sender.send(b"marked", items=[COLOUR]), TransferInterrupted)
+        self.assertEqual(sinks, [])
 
     def test_transferLengthIsNotTheProgramsToSend(self):
         self.join()
