@@ -37,13 +37,12 @@ class Dialler:
         first = self._memory.recall(self._address, dialects)
         tries = Round(dialects, first)
         while True:
-            session = self._newSession(tries.approach)
+            session = self._newSession(tries)
             try:
                 await self._attempt(session)
                 break
-            except SessionEnded as ending:
-                stopped = self._profile.admission.stops != stops
-                if stopped or not tries.advance(ending, session.resumptionAtClose):
+            except SessionEnded:
+                if tries.exhausted or self._profile.admission.stops != stops:
                     raise
         approach = replace(tries.approach, hasResumed=session.resumes)
         if approach != first:
@@ -51,9 +50,10 @@ class Dialler:
         session.whenEnded().addCallback(self._noteEnding, session, approach, self._now())
         return session
 
-    def _newSession(self, approach: Approach) -> Session:
+    def _newSession(self, tries: Round) -> Session:
+        how = tries.approach
         session = Session(
-            self.context, [approach.dialect], True, approach.offersResumption, approach.probeEnding
+            self.context, [how.dialect], True, how.offersResumption, how.probeEnding, tries.advance
         )
         self._profile.admission.track(session)
         self.sessions.append(session)

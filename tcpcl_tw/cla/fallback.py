@@ -9,6 +9,7 @@ from ..errors import NoAnswer, SessionAborted, SessionEnded, VersionMismatch
 from ..session.states import ResumptionState
 from ..wire.dialect import Dialect
 
+_NOT_SPOKEN = (VersionMismatch, NoAnswer)
 _CLOSES_BEFORE_BLAMING_THE_OFFER = 3
 """A close before the peer's SESS_INIT may be no more than a cut link."""
 
@@ -46,32 +47,36 @@ class Round:
 
     def __init__(self, dialects: Sequence[Dialect], first: Approach) -> None:
         self.approach = self._first = first
-        self._dialects = dialects
-        self._untried = [dialect for dialect in dialects if dialect is not first.dialect]
+        self.exhausted = False
+        self._others = [dialect for dialect in dialects if dialect is not first.dialect]
+        self._untried = list(self._others)
         self._closesOnOffer = 0
         self._probed = False
 
-    def advance(self, ending: SessionEnded, atClose: ResumptionState | None) -> bool:
-        """False if nothing is left to try. `atClose` is None unless the peer just closed."""
+    def advance(self, ending: SessionEnded, atClose: ResumptionState | None) -> str | None:
+        """Choose what follows a failure. `atClose` is None unless the peer just closed.
+
+        Returns words for the log, unless we give up or fall back to another dialect.
+        """
         approach = self.approach
         if ending is approach.probeEnding:
-            self._untried = [d for d in self._dialects if d is not self._first.dialect]
-            self.approach, self._probed = self._first, True
+            self.approach, self._untried, self._probed = self._first, list(self._others), True
         elif atClose is ResumptionState.DECLINED:
             self.approach = Approach(approach.dialect, False)
-        elif approach.hasResumed and not isinstance(ending, VersionMismatch):
-            return False
-        elif isinstance(ending, VersionMismatch | NoAnswer):
-            return self._nextDialect(ending, atClose)
-        elif atClose is ResumptionState.OFFERED:
+        elif isinstance(ending, VersionMismatch if approach.hasResumed else _NOT_SPOKEN):
+            self._nextDialect(ending, atClose)
+            return None
+        elif atClose is ResumptionState.OFFERED and not approach.hasResumed:
             self._closesOnOffer += 1
             again = self._closesOnOffer < _CLOSES_BEFORE_BLAMING_THE_OFFER
             self.approach = replace(approach, offersResumption=again)
         else:
-            return False
-        return True
+            self.exhausted = True
+            return None
+        withdrawn = atClose and not self.approach.offersResumption
+        return "we dial again without that item" if withdrawn else "we dial again"
 
-    def _nextDialect(self, ending: SessionEnded, atClose: ResumptionState | None) -> bool:
+    def _nextDialect(self, ending: SessionEnded, atClose: ResumptionState | None) -> None:
         probeEnding = self.approach.probeEnding
         if isinstance(ending, VersionMismatch) and (version := ending.version) is not None:
             # The version that the peer spoke, then the older ones that it may also speak.
@@ -81,7 +86,6 @@ class Round:
             # Behind a relay, a node that is down closes too. Falling back would cost resumption.
             why = f"the peer is up, so {self._first.dialect.name} gets another try"
             probeEnding = None if self._probed else SessionAborted(why)
+        self.exhausted = not self._untried
         if self._untried:
             self.approach = Approach(self._untried.pop(0), probeEnding=probeEnding)
-            return True
-        return False

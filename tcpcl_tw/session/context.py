@@ -27,3 +27,4 @@ class Context:
     window: type[Window] = Window
     startsLater: bool = False
     """Whether `send` only queues, so that nothing moves before the clock does."""
+    mayDialItself: bool = False

@@ -59,6 +59,7 @@ class Opening:
         onNegotiating: Callable[[], None],
     ) -> None:
         self._settings, self._now = context.settings, context.clock.seconds
+        self._shunsItself = agreement.active and not context.mayDialItself
         self._agreement, self._dialects = agreement, dialects
         self._link, self._reader, self._output, self._calls = link, reader, output, calls
         self._onNegotiating = onNegotiating
@@ -172,6 +173,8 @@ class Opening:
             return NegotiationFailed(f"{closed} after TLS: it may have rejected our certificate")
         if self.state is State.AWAITING_PEER:
             return NoAnswer(f"{closed} before its contact header{_NO_ANSWER_HINT * active}")
+        if self._agreement.resumption in (ResumptionState.OFFERED, ResumptionState.DECLINED):
+            return NegotiationFailed(f"{closed} after our SESS_INIT, which had the resumption item")
         hint = ": it may take only an ipn:N.0 Node ID" * active
         return NegotiationFailed(f"{closed} during the handshake{hint}")
 
@@ -314,5 +317,5 @@ class Opening:
         if expect and not sameNode(nodeID, expect):
             said = f"is {printable(nodeID)!r}" if nodeID else "gave no Node ID"
             raise AuthenticationFailed(f"expected {expect}, but the peer {said}")
-        if not expect and self._agreement.active and sameNode(nodeID, self._settings.nodeID):
+        if not expect and self._shunsItself and sameNode(nodeID, self._settings.nodeID):
             raise NegotiationFailed(f"the peer has our own Node ID, {nodeID}: we dialled ourselves")

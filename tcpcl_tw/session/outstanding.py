@@ -100,7 +100,7 @@ class Outstanding:
         transfer.acked = length
         if length < transfer.length:
             self._window.peerAcksSegments |= transfer.sent < transfer.length
-            self._report(transfer, transfer.offset + length)
+            self._report(transfer, transfer.acknowledged)
             return
         del self.running[number]
         self._oldest = number + 1
@@ -130,8 +130,7 @@ class Outstanding:
             self._report(transfer, transfer.total)
             transfer.result.callback(Delivery(transfer.total, True, alreadyHeld=True))
         else:
-            acknowledged = transfer.offset + transfer.acked
-            transfer.result.errback(TransferRefused(refusal.reason, acknowledged))
+            transfer.result.errback(TransferRefused(refusal.reason, transfer.acknowledged))
 
     def kernelTookAll(self) -> None:
         """Without acks, this is all that we will ever learn."""
@@ -156,7 +155,7 @@ class Outstanding:
             self.forget(transfer)
             self._resumption.interrupted(transfer)
         for transfer in transfers:
-            transfer.result.errback(TransferInterrupted(cause, transfer.offset + transfer.acked))
+            transfer.result.errback(TransferInterrupted(cause, transfer.acknowledged))
 
     def _perhapsRepeated(self, refusal: Refuse) -> None:
         if not self.running or self.state is RefusalState.ONCE_A_SEGMENT:

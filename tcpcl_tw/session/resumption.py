@@ -70,7 +70,7 @@ class Resumption:
     def interrupted(self, transfer: Transfer) -> None:
         if transfer.key and transfer.acked:
             attempt = self._history.of(transfer.key.key)
-            attempt.acked, attempt.brokeAt = transfer.offset + transfer.acked, self._history.tick()
+            attempt.acked, attempt.brokeAt = transfer.acknowledged, self._history.tick()
 
     def refused(self, transfer: Transfer) -> None:
         """It may have been for a digest that no longer fits the file."""

@@ -209,7 +209,7 @@ class Sender:
 
     def _prepare(self, transfer: Transfer, now: float) -> bool:
         """Whether its first octets are in hand."""
-        if transfer.key:
+        if transfer.key and not transfer.offsetIsFinal:
             length = transfer.length
             try:
                 if not self._resumption.prepare(transfer):
@@ -220,7 +220,11 @@ class Sender:
                 self._loop.afterStep(partial(self._giveUp, transfer, error))
                 return False
             self._queue.octets -= length - transfer.length
-        return bool(transfer.piece) or self._refill(transfer)
+        if transfer.piece:
+            return True
+        # The read may take a while, and is from the offset as it stands.
+        transfer.offsetIsFinal = True
+        return self._refill(transfer)
 
     def _refill(self, transfer: Transfer) -> bool:
         assert transfer.source is not None
@@ -234,7 +238,7 @@ class Sender:
     def _giveUp(self, transfer: Transfer, error: BundleUnreadable) -> None:
         if transfer.sent:
             self._outstanding.forget(transfer)
-            error.acknowledged = transfer.offset + transfer.acked
+            error.acknowledged = transfer.acknowledged
             # No dialect lets a sender take a transfer back.
             cause = SessionAborted(f"a transfer had to be broken off: {error}")
             self._endSession(cause, self.insideSegment)

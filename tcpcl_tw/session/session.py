@@ -67,9 +67,13 @@ class Session:
         active: bool,
         resume: bool = True,
         probeEnding: SessionEnded | None = None,
+        onNoSession: Callable[[SessionEnded, ResumptionState | None], str | None] | None = None,
     ) -> None:
-        """With `probeEnding`, it ends for that cause where it would have been established."""
-        self._probeEnding = probeEnding
+        """With `probeEnding`, it ends for that cause where it would have been established.
+
+        `onNoSession` hears if it ends before that. If it says what follows, that is no warning.
+        """
+        self._probeEnding, self._onNoSession = probeEnding, onNoSession
         settings, best = context.settings, dialects[0]
         self._context, self._dialects = context, dialects
         self.active, self.label = active, context.label
@@ -413,8 +417,8 @@ class Session:
     def _enter(self, state: SessionState) -> None:
         if state is SessionState.ENDING and self.state is not SessionState.ESTABLISHED:
             return
-        if state in FINAL_STATES:
-            self._logEnding(state)
+        if state in FINAL_STATES and self.ending:
+            self._logEnding(state, self.ending)
         self.state = state
         self._calls.call(self._context.agent.sessionStateChanged, self, state)
         if ending := self.ending:
@@ -423,10 +427,13 @@ class Session:
                 self._established.fail(ending)
                 self._ended.fire(ending)
 
-    def _logEnding(self, state: SessionState) -> None:
+    def _logEnding(self, state: SessionState, ending: SessionEnded) -> None:
         what = f"no session ({self.dialect})" if self.dialect else "no session"
         if self._exchange:
             sent, received = self._exchange.counts
             what = f"session ended ({self.dialect}, {sent} sent, {received} received)"
+        elif self._onNoSession and (sequel := self._onNoSession(ending, self.resumptionAtClose)):
+            self._calls.info(f"{what}: {ending}; {sequel}")
+            return
         log = self._calls.info if state is SessionState.TERMINATED else self._calls.warn
-        log(f"{what}: {self.ending}")
+        log(f"{what}: {ending}")

@@ -15,6 +15,7 @@ class Transfer:
     source: FileSource | None = None
     items: Sequence[ExtensionItem] = ()
     urgent = False
+    offsetIsFinal = False
     segmentEnds: list[int] | None = None
     """Kept if there are several, and the peer's refusals name no transfer."""
     _taken = 0
@@ -36,6 +37,11 @@ class Transfer:
     @property
     def total(self) -> int:
         return self.key.total if self.key else self.length
+
+    @property
+    def acknowledged(self) -> int:
+        """Of the bundle. Only an ack shows that the peer has what lies before the offset."""
+        return self.acked and self.offset + self.acked
 
     def unanswered(self, acked: int) -> int:
         """The segments that an ack of this length leaves open."""

@@ -19,6 +19,8 @@ from ..cla.profile import Node, Profile
 from ..cla.service import CLA
 from ..errors import ConfigurationError, ListenFailed
 from ..interfaces import ICLA, IBundleAgent, ICLAPlugin
+from ..nodeid import sameNode
+from ..session.context import Context
 from ..session.window import Window
 from ..settings.table import Overrides, Place, Settings, User
 from ..wire.dialect import OpeningStyle
@@ -28,7 +30,9 @@ from ..wire.v4 import V4
 from .link import MemoryTransport
 
 _EFFECTIVE = "node-id expect label transfer-mru on-demand redial-min end-timeout"
-_NO_TIMERS = {"keepalive": 0, "stall-timeout": 0}
+_NO_LIMITS = {"keepalive": 0, "stall-timeout": 0, "max-node-id-length": 0xFFFF} | dict.fromkeys(
+    ("max-sessions", "max-sessions-per-address", "max-handshakes"), 2**30
+)
 
 
 class _Memory(V4):
@@ -65,7 +69,7 @@ class _OneSegment(Window):
 
 class _Network:
     def __init__(self) -> None:
-        self.listeners: dict[IPv4Address, tuple[Any, ListeningFactory]] = {}
+        self.listeners: dict[IPv4Address, Profile] = {}
         self.freePorts = count(49152)
 
 
@@ -85,7 +89,7 @@ class MemoryPlugin:
         self._network = _Network()
 
     def buildCLA(self, reactor: Any, agent: IBundleAgent, settings: Mapping[str, Any]) -> ICLA:
-        node = Node(reactor, agent, _effective(settings, Place.NODE) | _NO_TIMERS, _Memory())
+        node = Node(reactor, agent, _effective(settings, Place.NODE) | _NO_LIMITS, _Memory())
         return _MemoryCLA(reactor, node, self._network, self._authenticated)
 
 
@@ -99,13 +103,13 @@ class _MemoryCLA(CLA):
 
     def _dialler(self, address: str, settings: Overrides) -> Dialler:
         where, profile = self._profile(address, settings, listening=False)
-        endpoint = _Endpoint(self._reactor, self._network, where)
+        endpoint = _Endpoint(profile.context, self._network, where)
         return Dialler(address, Destination(endpoint, None), profile, self._memory)
 
     async def _listen(self, address: str, settings: Overrides) -> IListeningPort:
         where, profile = self._profile(address, settings, listening=True)
         where = IPv4Address("TCP", where.host, where.port or next(self._network.freePorts))
-        port = _Port(self._network, where, (self._reactor, ListeningFactory(profile)))
+        port = _Port(self._network, where, profile)
         port.startListening()
         self._ports.append(port)
         return port
@@ -118,7 +122,7 @@ class _MemoryCLA(CLA):
             raise ConfigurationError(f"{address!r} is no address: write host or host:port")
         settings = _effective(given, Place.LISTENER if listening else Place.PEER)
         profile = self._node.profile(address, settings, listening)
-        context = replace(profile.context, window=_OneSegment, startsLater=True)
+        context = replace(profile.context, window=_OneSegment, startsLater=True, mayDialItself=True)
         profile = replace(profile, context=context, provesClaims=self._authenticated)
         return IPv4Address("TCP", host, int(port)), profile
 
@@ -134,8 +138,9 @@ def _effective(given: Overrides, place: Place) -> dict[str, Any]:
 
 @implementer(IStreamClientEndpoint)
 class _Endpoint:
-    def __init__(self, reactor: Any, network: _Network, where: IPv4Address) -> None:
-        self._reactor, self._network, self._where = reactor, network, where
+    def __init__(self, context: Context, network: _Network, where: IPv4Address) -> None:
+        self._reactor, self._expect = context.reactor, context.settings.expect
+        self._network, self._where = network, where
 
     def connect(self, protocolFactory: Any) -> Deferred[IProtocol]:
         return deferLater(self._reactor, 0, self._join, protocolFactory)
@@ -143,23 +148,25 @@ class _Endpoint:
     def _join(self, factory: Any) -> IProtocol:
         if self._where not in self._network.listeners:
             raise ConnectionRefusedError
-        farReactor, farFactory = self._network.listeners[self._where]
+        listener = self._network.listeners[self._where]
         origin = IPv4Address("TCP", "127.0.0.1", next(self._network.freePorts))
         caller: IProtocol = factory.buildProtocol(self._where)
-        callee: IProtocol = farFactory.buildProtocol(origin)
+        callee = ListeningFactory(listener).buildProtocol(origin)
         near: Any = MemoryTransport(self._reactor, caller, origin, self._where)
-        far: Any = MemoryTransport(farReactor, callee, self._where, origin)
+        far: Any = MemoryTransport(listener.context.reactor, callee, self._where, origin)
         near.far, far.far = far, near
-        callee.makeConnection(far)
-        caller.makeConnection(near)
+        ends = [(caller, near), (callee, far)]
+        # The end that is joined last reads first. That is the listener, unless the caller objects.
+        if self._expect and not sameNode(self._expect, listener.context.settings.nodeID):
+            ends.reverse()
+        for protocol, transport in ends:
+            protocol.makeConnection(transport)
         return caller
 
 
 @implementer(IListeningPort)
 class _Port:
-    def __init__(
-        self, network: _Network, where: IPv4Address, listener: tuple[Any, ListeningFactory]
-    ) -> None:
+    def __init__(self, network: _Network, where: IPv4Address, listener: Profile) -> None:
         self._listeners, self._where, self._listener = network.listeners, where, listener
 
     def getHost(self) -> IPv4Address:

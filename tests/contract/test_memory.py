@@ -39,6 +39,24 @@ class OnAClock(SynchronousTestCase):
         self.failureResultOf(connecting, errors.AuthenticationFailed)
         self.assertNotIn(SessionState.ESTABLISHED, self.far.states)
 
+    def test_listenersExpectIsChecked(self):
+        self.start({"expect": "ipn:3.0"})
+        self.failureResultOf(self.settled(self.cla.connect("rover")), errors.SessionEnded)
+
+    def test_listenerIsEstablishedByTheTimeThatConnectFires(self):
+        self.start()
+        connecting = self.cla.connect("rover").addCallback(lambda _: len(self.far.established))
+        self.assertEqual(self.successResultOf(self.settled(connecting)), 1)
+
+    def test_bothSidesMayHaveOneNodeID(self):
+        self.assertEqual(self.connect({"node-id": "ipn:1.0"}).peer.claimedNodeID, "ipn:1.0")
+
+    def test_callersAreNotLimitedThoughAllHaveOneAddress(self):
+        self.start()
+        for _ in range(1025):
+            self.settled(self.cla.connect("rover"))
+        self.assertEqual(len(self.far.established), 1025)
+
     def test_networksAreApart(self):
         self.start()
         stranger = MemoryPlugin().buildCLA(self.clock, Recorder(), {})

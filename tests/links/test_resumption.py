@@ -8,11 +8,14 @@ import tempfile
 from pathlib import Path
 
 from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorThreads
 from twisted.internet.protocol import Factory
-from zope.interface import implementer
+from twisted.logger import LogLevel, formatEvent
+from zope.interface import alsoProvides, implementer
 from zope.interface.verify import verifyObject
 
 from tcpcl_tw import Delivery, RefusalReason, errors
+from tcpcl_tw.cla import TCPCLClientFactory
 from tcpcl_tw.interfaces import IResumableReception, IResumableSession, IResumingAgent
 
 from ..dialects.capture import dissect
@@ -79,7 +82,12 @@ class Sink:
 class ResumingCase(LinkCase):
     def setUp(self):
         super().setUp()
-        self.agent = Keeper()
+        self.agent, self.warnings = Keeper(), []
+
+    def _observe(self, event):
+        super()._observe(event)
+        if event["log_level"] >= LogLevel.warn:
+            self.warnings.append(formatEvent(event))
 
 
 class Octets(ResumingCase):
@@ -186,6 +194,25 @@ class Octets(ResumingCase):
         peer.say(V4.segment(1, b"cd", items=keyItem(KEY, 4, 2)))
         self.assertEqual((peer.heard(), self.agent.receptions), (V4.refuse(1, 3), []))
 
+    def test_offsetCountsAsAcknowledgedOnlyOnceThePeerGoesOnFromIt(self):
+        session, peer = self.agreed((KEY, 4), (OTHER, 4))
+        refused, broken = (session.sendResumable(b"abcdef", key) for key in (KEY, OTHER))
+        peer.heard()
+        peer.say(V4.refuse(1, 3), V4.ack(2, 1))
+        peer.close()
+        failures = [self.failureResultOf(sending).value for sending in (refused, broken)]
+        self.assertEqual([failure.acknowledged for failure in failures], [0, 5])
+
+    def test_restOfAnInterruptedBundleIsNoAckOfItsBeginning(self):
+        session, peer = self.agreed()
+        large = session.sendResumable(bytes(100_000), KEY)
+        first = peer.heard()
+        session.sendResumable(b"alarm", OTHER, urgent=True).addErrback(lambda _: None)
+        self.network.wait(20)
+        self.assertGreater(len(first + peer.heard()), 100_000)
+        peer.close()
+        self.assertEqual(self.failureResultOf(large).value.acknowledged, 0)
+
     def test_moreThanTheTotalIsRefused(self):
         _, peer = self.agreed()
         peer.say(V4.segment(1, b"ab", START, keyItem(KEY, 3)), V4.segment(1, b"cd", END))
@@ -248,9 +275,25 @@ class Fallback(ResumingCase):
         self.network.wait(3600)
         self.assertEqual(self.offersOfAConnect(), [True, False])
 
+    def test_redialIsOneLineAndNoWarning(self):
+        self.serveClosing()
+        self.offersOfAConnect()
+        self.assertLoggedOnce("no session")
+        self.assertLoggedOnce("resumption item; we dial again without that item")
+        self.assertEqual((self.logged("ipn:N.0"), self.warnings), ([], []))
+
     def test_closeThatMayBeACutLinkMustComeThrice(self):
         self.serveClosing(speaksFirst=False)
         self.assertEqual(self.offersOfAConnect(), [True, True, True, False])
+        self.assertEqual((len(self.logged("we dial again")), self.warnings), (3, []))
+        self.assertLoggedOnce("without that item")
+
+    def test_factoryThatCannotRedialWarns(self):
+        self.serveClosing()
+        self.network.connectTCP("127.0.0.1", PORT, TCPCLClientFactory(self.network, self.agent))
+        self.network.wait(1)
+        (warning,) = self.warnings
+        self.assertTrue(warning.endswith("resumption item"), warning)
 
     def test_lateCloseIsRememberedToo(self):
         self.serveClosing(delay=0.5)
@@ -352,6 +395,24 @@ class TwoNodes(ResumingCase):
         self.network.run()
         self.assertConfirmed(sending)
         self.assertGreater(self.far.receptions[-1].offset, 400_000)
+        self.assertTrue(self.far.bundles == [bundle])
+
+    def test_breakElsewhereDoesNotMoveATransferWhoseFileIsBeingRead(self):
+        bundle, spare, reads = pattern(10**6), self.connect(), []
+        path = Path(self.enterContext(tempfile.TemporaryDirectory()), "bundle")
+        path.write_bytes(bundle)
+        # The first read stays in its thread until the same bundle has broken on another session.
+        alsoProvides(self.network, IReactorThreads)
+        self.network.getThreadPool = lambda: self.network
+        self.network.callFromThread = lambda call, *arguments: call(*arguments)
+        self.network.callInThreadWithCallback = lambda *job: reads.append(job)
+        sending = spare.sendResumable(self.enterContext(path.open("rb")), KEY)
+        self.failureResultOf(self.sendUntilCut(bundle, 600_000))
+        while reads:
+            done, work, *arguments = reads.pop()
+            done(True, work(*arguments))
+            self.network.run()
+        self.assertConfirmed(sending)
         self.assertTrue(self.far.bundles == [bundle])
 
     def test_fileOverwrittenWithTheSameSizeAndTimeFails(self):
