@@ -56,10 +56,7 @@ class TCPCLProtocol(Protocol):
         self._stream = Stream(self.transport, self._profile.context.clock, self._session.drained)
         self._roundTrip = kernelRoundTrip(self.transport)
         if self._session.active:
-            if self._session.ending:
-                self._stream.close()
-            else:
-                self._link(self.transport.getPeer(), None)
+            self._link(self.transport.getPeer(), None)
         elif crowded := self._profile.admission.beginHandshake(self):
             self._admit(self.transport.getPeer(), crowded)
             # There is no room even to wait for its header.
@@ -93,6 +90,7 @@ class TCPCLProtocol(Protocol):
             self._closing.cancel()
         self._profile.admission.endHandshake(self)
         if self._linked:
+            self._linked = False
             self._session.linkClosed(ConnectionBroken("the connection broke"))
         if self._tls:
             self._profile.secured.discard(self._tls)
@@ -165,6 +163,9 @@ class TCPCLProtocol(Protocol):
         self._link(address, turnAway)
 
     def _link(self, address: IAddress, turnAway: SessionEnded | None) -> None:
+        if self._session.ending:
+            self._stream.close()
+            return
         self._linked, self._receive = True, self._session.dataReceived
         self._session.linkMade(self, address, turnAway)
 

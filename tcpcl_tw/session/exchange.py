@@ -20,7 +20,6 @@ from .receiver import Receiver
 from .resumption import Resumption
 from .sender import Sender
 from .source import FileSource
-from .states import ResumptionState
 from .termination import Termination
 
 
@@ -54,8 +53,8 @@ class Exchange:
         )
         termination.established(self._sender, self._receiver)
         self._reading = True
-        self._awaitsPartialBundles = agreed.resumption is ResumptionState.AGREED
-        self._payload = 0
+        self._awaitsPartialBundles = agreed.resumes
+        self._gotPayload = False
 
     @property
     def idle(self) -> bool:
@@ -74,10 +73,8 @@ class Exchange:
     @property
     def progressed(self) -> bool:
         """Whether a bundle got through, or a part of one that need not be sent again."""
-        resumes = self._agreed.resumption is ResumptionState.AGREED
-        return any(self.counts) or (
-            resumes and bool(self._payload or self._window.peerAcksSegments)
-        )
+        part = self._gotPayload or self._window.peerAcksSegments
+        return any(self.counts) or (part and self._agreed.resumes)
 
     def tellPartialBundles(self, kept: Mapping[bytes, int]) -> None:
         if not self._termination.cause:
@@ -113,7 +110,7 @@ class Exchange:
             return
         if payload or self._window.acked != acked:
             now = self._liveness.progressed = self._now()
-            self._payload += payload
+            self._gotPayload |= payload > 0
             self._window.read(payload, bool(receiver.left), now)
         if self._reading == receiver.paused:
             self._reading = not receiver.paused
@@ -161,9 +158,8 @@ class Exchange:
                 self._liveness.spoke = now
                 output.write(pieces, answering or self._nothingWillJoin)
         self.queue.reconsiderRoom(len(self._outstanding.running))
-        if len(output.messages) + self._receiver.heldAnswers > (
-            limit := self._settings.maxOwedAcks
-        ):
+        limit = self._settings.maxOwedAcks
+        if len(output.messages) + self._receiver.heldAnswers > limit:
             raise LimitExceeded(f"more answers wait to be written than max-owed-acks ({limit})")
         return bool(pieces)
 

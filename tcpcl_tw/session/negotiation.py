@@ -30,6 +30,10 @@ class Agreement:
     theirs: Offer = field(default_factory=Offer)
     roundTrip: float | None = None
 
+    @property
+    def resumes(self) -> bool:
+        return self.resumption is ResumptionState.AGREED
+
 
 def usableDialects(wanted: Sequence[Dialect], settings: Settings) -> list[Dialect]:
     """Those that can give what the settings demand, so that no fallback falls below them."""

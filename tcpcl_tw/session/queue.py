@@ -12,7 +12,6 @@ from ..wire.messages import BundleKey
 from ..wire.resumption import KEY_SIZE
 from .negotiation import Agreement
 from .source import FileSource
-from .states import ResumptionState
 from .transfer import Transfer
 
 _QUEUED_OCTETS = 2**20
@@ -20,7 +19,6 @@ _QUEUED_BUNDLES = 128
 """Few enough to keep each session's step short, and to be made without waking Python's cycle
 collector, which runs at 700 new objects and would take a third of the time."""
 _UNACKNOWLEDGED_BUNDLES = 2**17
-_EMPTY = "the bundle is empty"
 
 
 class Queue:
@@ -29,15 +27,14 @@ class Queue:
     def __init__(self, agreed: Agreement, openSource: Callable[[IO[bytes]], FileSource]) -> None:
         self.transfers: deque[Transfer] = deque()
         self._dialect = agreed.dialect
-        self._resumes = agreed.resumption is ResumptionState.AGREED
+        self._resumes = agreed.resumes
         self._largest = agreed.parameters.transferMTU or NO_LIMIT
         self._openSource = openSource
-        self._longest = _QUEUED_BUNDLES if agreed.parameters.canSend else 0
         self.octets = 0
-        self.hasRoom = bool(self._longest)
+        self.hasRoom = True
 
     def reconsiderRoom(self, unacknowledged: int) -> None:
-        short = len(self.transfers) < self._longest and self.octets < _QUEUED_OCTETS
+        short = len(self.transfers) < _QUEUED_BUNDLES and self.octets < _QUEUED_OCTETS
         self.hasRoom = short and unacknowledged < _UNACKNOWLEDGED_BUNDLES
 
     def add(
@@ -51,8 +48,10 @@ class Queue:
             source = self._openSource(bundle)
             transfer = Transfer(b"", source.length, progress)
             transfer.source = source
-        if not 0 < (length := transfer.length) <= self._largest:
-            raise BundleTooLarge(length, self._largest) if length else InvalidBundle(_EMPTY)
+        if not (length := transfer.length):
+            raise InvalidBundle("the bundle is empty")
+        if length > self._largest:
+            raise BundleTooLarge(length, self._largest)
         if items:
             transfer.items = self._checked(items)
         self.transfers.append(transfer)
@@ -73,12 +72,14 @@ class Queue:
             transfer.key = BundleKey(key, transfer.length)
         if urgent:
             transfer.urgent = True
-            self.insertBehindUrgent(self.transfers.pop())
+            self._insertBehindUrgent(self.transfers.pop())
         return transfer
 
-    def insertBehindUrgent(self, transfer: Transfer) -> None:
-        ahead = takewhile(lambda other: other.urgent or other.sent, self.transfers)
-        self.transfers.insert(sum(1 for _ in ahead), transfer)
+    def letUrgentPass(self) -> None:
+        """End the first transfer where it stands, if an urgent bundle waits and may pass it."""
+        first = self.transfers[0]
+        if first.key and not first.urgent and len(self.transfers) > 1 and self.transfers[1].urgent:
+            self._insertBehindUrgent(self.transfers.popleft().split())
 
     def withdraw(self, transfer: Transfer) -> None:
         """Send no more of it."""
@@ -94,6 +95,10 @@ class Queue:
         for transfer in dropped:
             if not transfer.result.called:
                 transfer.result.errback(TransferInterrupted(cause))
+
+    def _insertBehindUrgent(self, transfer: Transfer) -> None:
+        ahead = takewhile(lambda other: other.urgent or other.sent, self.transfers)
+        self.transfers.insert(sum(1 for _ in ahead), transfer)
 
     def _checked(self, items: Sequence[ExtensionItem]) -> Sequence[ExtensionItem]:
         if not self._dialect.hasTransferItems:

@@ -28,7 +28,7 @@ from .negotiation import Agreement
 from .output import Output
 from .reception import Reception
 from .states import ReceivingState as State
-from .states import ResumptionState, move
+from .states import move
 
 _Whole = tuple[int | None, bytes | None, bytes]
 _WHOLE = START | END
@@ -54,7 +54,7 @@ class Receiver:
     ) -> None:
         settings = self._settings = context.settings
         self._dialect, self._parameters = agreed.dialect, agreed.parameters
-        self._resumes = agreed.resumption is ResumptionState.AGREED
+        self._resumes = agreed.resumes
         self._output, self._calls, self._liveness, self._loop = output, calls, liveness, loop
         self._endSession, self._onSettled = endSession, onSettled
         self._answers = Answers(output.messages)
@@ -222,9 +222,9 @@ class Receiver:
                 raise Refusal(RefusalReason.SESSION_TERMINATING)
             if segment.items != ():
                 reception = self._takeItems(reception, segment.items)
-            self._checkSize(reception, segment)
         except Refusal as refusal:
             self.refuse(reception, refusal)
+        self._checkSize(reception, segment)
         if reception is self._reception and not reception.sink:
             self._introduce(reception)
 
@@ -245,10 +245,7 @@ class Receiver:
             self._flags = None
             self._output.reject(self._dialect, segment)
         elif reception := self._reception:
-            try:
-                self._checkSize(reception, segment)
-            except Refusal as refusal:
-                self.refuse(reception, refusal)
+            self._checkSize(reception, segment)
         elif self._refused and self._dialect.hasTransferIDs:
             # Without IDs, a second refusal could be taken for one of the next bundle.
             self._answers.add(self._dialect.encodeRefusal(self._id, self._refused))
@@ -263,10 +260,10 @@ class Receiver:
         short = segment.flags & END and not reception.key
         if total is not None and size != total and (size > total or short):
             why = f"{total} octets were announced, but the segments make {size}"
-            raise Refusal(RefusalReason.NOT_ACCEPTABLE, why)
-        if (total or size) > (limit := self._settings.transferMRU):
+            self.refuse(reception, Refusal(RefusalReason.NOT_ACCEPTABLE, why))
+        elif (total or size) > (limit := self._settings.transferMRU):
             why = f"{total or size} octets is over transfer-mru ({limit})"
-            raise Refusal(RefusalReason.NO_RESOURCES, why)
+            self.refuse(reception, Refusal(RefusalReason.NO_RESOURCES, why))
 
     def _takeItems(self, new: Reception, items: tuple[ExtensionItem, ...] | None) -> Reception:
         """RFC 9174, 5.2.5. Gives the reception that the transfer is for."""
@@ -385,19 +382,15 @@ class Receiver:
 
     def _break(self, why: str) -> None:
         reception, self._reception = self._reception, None
-        if reception:
-            self._abort(reception, why, None)
-        self.reconsiderPause()
+        self._abort(reception, why, None)
 
     def _dropSuspended(self, why: str, refusal: RefusalReason | None = None) -> None:
         reception, self._suspended = self._suspended, None
-        if reception:
-            self._abort(reception, why, refusal)
+        self._abort(reception, why, refusal)
 
-    def _abort(self, reception: Reception, why: str, refusal: RefusalReason | None) -> None:
-        sink, reception.sink = reception.sink, None
-        if sink is not None:
-            error = ReceptionFailed(why, reception.received, refusal)
+    def _abort(self, reception: Reception | None, why: str, refusal: RefusalReason | None) -> None:
+        if reception and (sink := reception.sink) is not None:
+            reception.sink, error = None, ReceptionFailed(why, reception.received, refusal)
             self._calls.call(lambda: sink.abort(error))
         self.reconsiderPause()
 

@@ -15,8 +15,8 @@ from .negotiation import Agreement
 from .outstanding import AMBIGUOUS_REFUSAL, Outstanding
 from .queue import Queue
 from .resumption import Resumption
-from .states import ResumptionState, move
 from .states import SendingState as State
+from .states import move
 from .transfer import Transfer
 from .window import Window
 
@@ -53,14 +53,13 @@ class Sender:
         self._segmented = dialect.hasSegments and parameters.acks
         # A peer that would refuse but may not, as IBR-DTN, leaves a bundle unanswered instead.
         # Its ack for the next one would then be taken for that one's.
-        mute = self._segmented and agreed.theirs.refusal and not parameters.refusal
-        self._mostRunning = 1 if mute else NO_LIMIT
+        mayNotAnswer = self._segmented and agreed.theirs.refusal and not parameters.refusal
+        self._mostRunning = 1 if mayNotAnswer else NO_LIMIT
         self._notBefore = 0.0
         if not parameters.acks and dialect.opening is not OpeningStyle.NONE:
             # pyd3tn drops a bundle that shares a read with our header, and no ack would tell us.
             self._notBefore = context.clock.seconds() + _HEADER_GAP
-        resumes = agreed.resumption is ResumptionState.AGREED
-        self.state = State.EXCHANGING_PARTIAL_BUNDLES if resumes else State.BETWEEN_TRANSFERS
+        self.state = _EXCHANGING if agreed.resumes else _BETWEEN_TRANSFERS
         self._unfinished = State.BETWEEN_SEGMENTS if self._segmented else State.INSIDE_SEGMENT
         self.insideSegment = False
         """The state, for those who ask at every step."""
@@ -137,11 +136,7 @@ class Sender:
         queue, outstanding, running = self._waiting, self._outstanding, self._running
         dialect, peer = self._dialect, self._peer
         size = min(most, self._window.segment()) if self._segmented else most
-        encodeStart, lastID, mostRunning = (
-            dialect.encodeStart,
-            dialect.lastTransferID,
-            self._mostRunning,
-        )
+        encodeStart, lastID = dialect.encodeStart, dialect.lastTransferID
         octets = 0
         while queue and budget > 0:
             transfer = queue[0]
@@ -153,7 +148,7 @@ class Sender:
             elif transfer.result.called:
                 self._queue.withdraw(transfer)
                 continue
-            elif len(running) >= mostRunning:
+            elif len(running) >= self._mostRunning:
                 break
             elif (number := outstanding.nextID) > lastID:
                 cause = LimitExceeded("the transfer IDs are used up")
@@ -194,12 +189,10 @@ class Sender:
         )
 
     def _laterSegment(self, transfer: Transfer, length: int) -> bytes:
-        queue = self._waiting
         if transfer.sent == transfer.length:
-            queue.popleft()
-        elif transfer.key and not transfer.urgent and len(queue) > 1 and queue[1].urgent:
-            queue.popleft()
-            self._queue.insertBehindUrgent(transfer.split())
+            self._waiting.popleft()
+        else:
+            self._queue.letUrgentPass()
         if not self._segmented:
             return b""
         if transfer.segmentEnds:

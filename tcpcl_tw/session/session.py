@@ -116,7 +116,7 @@ class Session:
 
     @property
     def resumes(self) -> bool:
-        return self._agreed.resumption is ResumptionState.AGREED
+        return self._agreed.resumes
 
     @property
     def ending(self) -> SessionEnded | None:

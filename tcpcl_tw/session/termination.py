@@ -38,7 +38,6 @@ class _Seen(Flag):
     """Or else it will never be sent."""
     THEIR_SESS_TERM = auto()
     END_OF_INPUT = auto()
-    END_OF_LINK = auto()
     ABORT_OR_TIMEOUT = auto()
 
 
@@ -192,9 +191,6 @@ class Termination:
             self._allow(self._answerTime, self._close)
 
     def linkClosed(self, cause: SessionEnded) -> None:
-        if _Seen.END_OF_LINK in self._seen:
-            return
-        self._seen |= _Seen.END_OF_LINK
         self._enter(State.CLOSING)
         if not self.cause:
             self._setCause(cause)

@@ -18,11 +18,11 @@ class OpeningStyle(Enum):
     NONE = auto()
     """Bundles flow at once."""
     HEADER = auto()
-    """Both sides send a header that holds all their terms."""
+    """Both sides send a header that holds their whole offer."""
     HEADER_AND_ITEMS = auto()
     """The same, trailed by extension items, and all over again inside TLS."""
     HEADER_THEN_INIT = auto()
-    """The caller sends a short header and the listener answers; then TLS; then the terms."""
+    """The caller sends a short header and the listener answers; then TLS; then SESS_INIT."""
 
 
 class AfterSessionTerm(Enum):
@@ -81,7 +81,7 @@ class Dialect(ABC):
         return None, at
 
     def encodeInit(self, offer: Offer) -> bytes:
-        """The terms that the header did not hold."""
+        """What the header did not hold of the offer."""
         return b""
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""The messages of all dialects, in the terms that the session engine thinks in.
+"""The messages of all dialects, in the one form that the session engine handles.
 
 The payload of a segment is no part of its message: it follows as plain `bytes`, as it arrives.
 """

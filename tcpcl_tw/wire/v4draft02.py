@@ -1,4 +1,4 @@
-"""Version 4 as draft-ietf-dtn-tcpclv4-02 had it, with the terms in the contact header."""
+"""Version 4 as draft-ietf-dtn-tcpclv4-02 had it, with the whole offer in the contact header."""
 
 from collections.abc import Mapping, Sequence
 from struct import Struct
