@@ -143,7 +143,7 @@ class Receiver:
         if self._flags is None:
             return
         self._size += length
-        if (reception := self._reception) and (sink := reception.sink):
+        if (reception := self._reception) and (sink := reception.sink) is not None:
             reception.received += length
             try:
                 if (returned := sink.write(chunk)) is not None:
@@ -225,7 +225,7 @@ class Receiver:
         except Refusal as refusal:
             self.refuse(reception, refusal)
         self._checkSize(reception, segment)
-        if reception is self._reception and not reception.sink:
+        if reception is self._reception and reception.sink is None:
             self._introduce(reception)
 
     def _open(self, transfer: int | None, length: int | None) -> Reception:

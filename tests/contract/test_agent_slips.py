@@ -53,6 +53,20 @@ class Slips:
 
         self.assertCaught(receptionStarted=receptionStarted)
 
+    def test_sinkThatIsFalseWhileEmptyStillGetsTheOctets(self):
+        class Sink(bytearray):
+            write = bytearray.extend
+
+            def finish(self):
+                agent.bundles.append(bytes(self))
+
+        agent = Recorder()
+        agent.receptionStarted = lambda *_: Sink()
+        self.connect(agent)
+        self.session.send(b"bundle")
+        self.network.run()
+        self.assertEqual(agent.bundles, [b"bundle"])
+
     def test_futureOfAThreadPool(self):
         self.assertCaught(bundleReceived=lambda *_: Future())
 
