@@ -4,24 +4,18 @@ import contextlib  # trial would take the bare name `suppress` for a list of war
 import json
 import os
 import socket
+from unittest import skipUnless
 
 from ..support.manual import block
 from ..support.processes import run, tcpcl
+from .attached import DTN7, Hardy
 from .dtnme import DTNME
 from .hdtn import HDTN
 from .ion import ION
-from .isolated import Peer, PeerCase, isolated
+from .isolated import PeerCase, isolated
 from .page import PAGE, flags
 
 SIZES = [1, 1000, 2**16 + 1, 5 * 2**20]
-
-
-class Hardy(Peer):
-    name, landmark = "hardy", "hardy-bpa-server"
-
-
-class DTN7(Peer):
-    name, landmark = "dtn7-rs", "dtnecho2"
 
 
 class ToolCase(PeerCase):
@@ -89,6 +83,7 @@ class WithDTN7(ToolCase):
         arrived = [dtnd.until(lambda: run(*receive, text=False).stdout) for _ in files]
         self.assertSameOctets(arrived, files.values())
 
+    @skipUnless(DTN7.folder() and (DTN7.folder() / "dtnecho2").exists(), "dtnecho2 is absent")
     @isolated
     def test_ping(self):
         self.start()

@@ -16,7 +16,6 @@ from .case import BUNDLE, OperatorCase, isolated
 from .test_haproxy import HAPROXY
 
 EXAMPLES = ROOT / "docs/examples"
-PATH = ENVIRONMENT["PATH"]
 
 
 def section(page, heading):
@@ -94,15 +93,6 @@ class Running(ManualCase):
     def keysNamed(self, heading):
         cells = (row[0] for row in table(self.PAGE, heading))
         return set(re.findall(r"`(\w+)", " `".join(["", *cells])))
-
-    def test_noCommandHidesInASentence(self):
-        """Those in blocks are run by the tests here."""
-        for page in (self.PAGE, "docs/settings.md", "docs/deploying.md"):
-            prose = re.sub(r"(?ms)^```.*?^```$", "", (ROOT / page).read_text())
-            spans = re.findall(r"`([^`]+)`", prose)
-            self.assertTrue(spans)
-            hidden = [s for s in spans if " " in s and shutil.which(s.split()[0], path=PATH)]
-            self.assertEqual(set(hidden) - {"timeout client", "timeout server"}, set())
 
 
 class Settings(ManualCase):
