@@ -277,7 +277,7 @@ class Arriving(HardyCase):
         self.assertTrue(self.us.status()["agent"]["attached"])
 
     def test_aHardyThatHangsIsNoticedAndHoldsUpNoStop(self):
-        line = self.peer("--handshake-timeout=2s", "--end-timeout=10m")
+        line = self.peer("--handshake-timeout=2s", "--end-timeout=10m", "--close-timeout=500ms")
         line.say(V4.segment(0, b"one"))
         self.us.logs("it answered nothing for 2 s")
         self.hardy.stop()

@@ -4,6 +4,8 @@ import os
 import re
 import shlex
 import socket
+import sqlite3
+from contextlib import closing
 from http.client import HTTPConnection
 
 from ..support.manual import ENVIRONMENT, block, blocks
@@ -67,9 +69,22 @@ class Hardy(Peer):
         self.start()
 
     def start(self):
+        self._spawn()
+        until(self.supervise, explain=lambda: self.process.log[-4000:])
+
+    def supervise(self):
+        """After a panic that its page names, do as the page says. Returns whether it is up."""
+        if self.process.process.poll() is not None:
+            log, repairs = self.process.log, blocks(self.case.page, "sql")
+            needed = [sql for sql in repairs if sql.splitlines()[0].removeprefix("-- ") in log]
+            assert needed or "CLA registry not initialized" in log, log
+            with closing(sqlite3.connect(self.home / "hardy/metadata/metadata.db")) as database:
+                database.executescript("".join(needed))
+            self._spawn()
+        return "Started successfully" in self.process.log and isListening(self.port)
+
+    def _spawn(self):
         self.process = self.case.spawn(*self.case.command("hardy-bpa-server"), cwd=self.home)
-        self.process.logs("Started successfully")
-        self.process.until(lambda: isListening(self.port))
 
 
 class DTN7(Peer):

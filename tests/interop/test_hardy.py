@@ -4,11 +4,12 @@ import os
 import random
 import shutil
 import time
+from pathlib import Path
 
 from tcpcl_tw.bundle.writing import PrimaryBlock, makeBundle
 
 from ..support.manual import ENVIRONMENT
-from ..support.processes import PATIENCE, ROOT, asFlags, certify, run
+from ..support.processes import ROOT, asFlags, certify, run
 from .attached import AttachedCase, Hardy, isListening
 from .ion import ION
 from .isolated import isolated, payloadOf
@@ -76,38 +77,10 @@ class Attached(HardyCase):
         self.assertNotIn("ERROR", far.process.log)
 
     @isolated
-    def test_noneIsLostWhileBothAreKilled(self):
-        hardy = Hardy(self)
-        us = self.attach(hardy)
-        source, sink = self.caller(7, "127.0.0.1:4556"), self.caller(8, "127.0.0.1:4556")
-        payloads = [b"%04d" % n * 250 for n in range(5000)]
-        seeded, arrived = random.Random(11), set()
-
-        def collect():
-            for path in sink.inbox():
-                arrived.add(payloadOf(path.read_bytes()))
-                path.unlink()
-            return len(arrived)
-
-        for kill in range(20):
-            self.post(source, "ipn:7.1", "ipn:8.1", payloads[250 * kill : 250 * (kill + 1)])
-            enough = collect() + seeded.randrange(1, 200)
-            us.until(lambda enough=enough: collect() >= enough)
-            if kill % 2:
-                hardy.process.kill()
-                hardy.start()
-            else:
-                us.kill()
-                us = self.attach(hardy)
-        source.emptied("hardy")
-        us.until(lambda: collect() >= len(payloads), 2 * PATIENCE)
-        self.assertEqual(arrived, set(payloads))
-
-    @isolated
     def test_bundlesThatThePeerCannotTakeBlockNoOthers(self):
         us = self.attach(Hardy(self), "--redial-min=100ms")
         source = self.caller(7, "127.0.0.1:4556")
-        bad, good = [os.urandom(5000) for _ in range(BAD)], [os.urandom(100) for _ in range(300)]
+        bad, good = [os.urandom(5000) for _ in range(20)], [os.urandom(100) for _ in range(100)]
         self.post(source, "ipn:7.1", "ipn:8.1", bad + good)
         source.emptied("hardy")
         sink = self.caller(8, "127.0.0.1:4556", "--transfer-mru=4000")
@@ -131,13 +104,65 @@ class Attached(HardyCase):
         self.assertGot(lander, payloads)
 
     @isolated
+    def test_namesOfTheDTNScheme(self):
+        """hardy ignores their case, and would take the second for a pattern of every node."""
+        us = self.attach(Hardy(self))
+        rover = self.daemon("rover", "--node-id=dtn://Rover/", "--peer=hardy=127.0.0.1:4556")
+        self.daemon("any", "--node-id=dtn://%2A/", "--peer=hardy=127.0.0.1:4556")
+        us.logs("dtn://%2A/ cannot be a peer of hardy")
+        self.post(self.caller(7, "127.0.0.1:4556"), "ipn:7.1", "dtn://Rover/in", [b"by name"])
+        self.assertGot(rover, [b"by name"])
+
+    @isolated
     def test_aHardyWithoutTheService(self):
         hardy = Hardy(self, changes={"[cla]": "[application]"})
         us = self.daemon("us", hardy.flag)
         us.logs("not attached to hardy at .*: it lacks /cla.Cla/Register")
 
 
-BAD = int(os.environ.get("BAD", 1))
+class Killed(HardyCase):
+    """5,000 bundles pass while hardy and our daemon are each killed 10 times."""
+
+    def passBundles(self, changes=None):
+        """Returns the payloads that hardy gave to the wrong peer and not to the right one."""
+        # A kill spares what is not yet synced, so waiting for a real disk would prove no more.
+        self.folder = Path("/dev/shm")
+        hardy = Hardy(self, changes=changes)
+        us = self.attach(hardy)
+        source, sink = self.caller(7, "127.0.0.1:4556"), self.caller(8, "127.0.0.1:4556")
+        payloads = [b"%04d" % n * 250 for n in range(5000)]
+        seeded, got = random.Random(11), {sink: set(), source: set()}
+
+        def passed():
+            hardy.supervise()
+            for daemon, arrived in got.items():
+                for path in daemon.inbox():
+                    arrived.add(payloadOf(path.read_bytes()))
+                    path.unlink()
+            return got[sink] | got[source]
+
+        for kill in range(20):
+            self.post(source, "ipn:7.1", "ipn:8.1", payloads[250 * kill : 250 * (kill + 1)])
+            enough = 250 * kill + seeded.randrange(1, 200)
+            us.until(lambda enough=enough: len(passed()) >= enough)
+            if kill % 2:
+                hardy.process.kill()
+                hardy.start()
+            else:
+                us.kill()
+                us = self.attach(hardy)
+        us.until(lambda: len(passed()) >= len(payloads))
+        self.assertEqual(passed(), set(payloads))
+        return got[source] - got[sink]
+
+    @isolated
+    def test_noneIsLost(self):
+        self.assertEqual(self.passBundles(), set())
+
+    @isolated
+    def test_noneIsLostOnOurAccountWithSQLite(self):
+        """hardy may then panic, or give a bundle to the wrong peer, as its page says."""
+        self.passBundles({"{type: memory}": "{type: sqlite, db-dir: hardy/metadata}"})
 
 
 class HAProxy:
