@@ -24,7 +24,9 @@ from .pair import running
 _PROGRAMS = ("hardy-bpa-server", "hardy-tcpclv4-server", "bp")
 _FEED_PORT = 4600
 _BACKLOG_PER_SECOND = {"disk": 400, "memory": 2500}
-_PING_INTERVAL = 0.02
+_PING_INTERVALS = {"disk": 0.1, "memory": 0.02}
+"""Longer than a round trip, or a ping would measure the queue of those before it."""
+_FEWEST_PINGS = 20
 _UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 
 
@@ -119,9 +121,10 @@ def _feed(feeder: Daemon, destination: str, count: int, size: int) -> None:
 @inOwnNetwork
 def ping(run: Run, layer: str) -> Sample:
     """hardy's `bp ping` calls the layer, and the echo service of the hardy behind it answers."""
-    count = int(run.seconds / _PING_INTERVAL)
-    command = f"bp ping -c {count} -i {1000 * _PING_INTERVAL:g}ms -W 10s -S ipn:9.1 ipn:1.7"
     with _Nodes(run, layer) as nodes:
+        interval = _PING_INTERVALS[nodes.store]
+        count = max(int(run.seconds / interval), _FEWEST_PINGS)
+        command = f"bp ping -c {count} -i {1000 * interval:g}ms -W 10s -S ipn:9.1 ipn:1.7"
         nodes.startHardy(1)
         nodes.startLayer(1)
         time.sleep(run.warmUp)

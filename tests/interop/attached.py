@@ -115,11 +115,10 @@ class DTN7(Peer):
     def send(self, destination, payload):
         assert self.ask(f"/send?dst={destination}&lifetime=1h", payload).startswith(b"Sent")
 
+    def take(self):
+        """A whole bundle from the endpoint `incoming`, if it has one."""
+        answer = self.ask("/endpoint?incoming")
+        return answer if answer[:1] == b"\x9f" else None
+
     def received(self, count):
-        """So many whole bundles, taken from the endpoint `incoming`."""
-
-        def take():
-            answer = self.ask("/endpoint?incoming")
-            return answer[:1] == b"\x9f" and answer
-
-        return [self.process.until(take) for _ in range(count)]
+        return [self.process.until(self.take) for _ in range(count)]

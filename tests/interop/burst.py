@@ -10,8 +10,10 @@ import unittest
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from pyd3tn.bundle7 import serialize_bundle7
+
 from ..support.processes import asFlags, certify
-from .isolated import isolated, payloadOf
+from .isolated import bundled, isolated, payloadOf
 from .test_dtn7 import DTN7Case
 
 _REPORT = "TCPCL_BURST_REPORT"
@@ -24,31 +26,56 @@ _QUIET = 22
 class Burst(DTN7Case):
     def measure(self, way, kind):
         tls = asFlags(certify(self.folder, "rover", "dtn://rover/"))
-        rover = self.daemon("rover", *tls, listen="127.0.0.1:5556")
+        peer = "--peer=base,expect=dtn://base/"
+        rover = self.daemon("rover", *tls, peer, listen="127.0.0.1:5556")
+        payloads = [b"%*d" % (_SIZE, n) for n in range(_COUNT)]
+        burst = self.towardsDtnd if kind == "inbound" else self.fromDtnd
+        take = burst(way, kind, rover, payloads)
+        arrived, since = set(), time.monotonic()
+        while len(arrived) < _COUNT and time.monotonic() - since < _QUIET:
+            time.sleep(0.2)
+            for bundle in take():
+                arrived.add(payloadOf(bundle))
+                since = time.monotonic()
+        held = 0 if kind == "inbound" else len(json.loads(self.base.ask("/status/bundles")))
+        with open(os.environ[_REPORT], "a") as report:
+            print(f"{way}, {kind}: {len(arrived)} of {_COUNT} arrived, {held} held", file=report)
+
+    def fromDtnd(self, way, kind, rover, payloads):
+        # Made here, since dtnd can give one ID to two bundles that it makes at the same moment.
+        bundles = [
+            serialize_bundle7("dtn://base/incoming", "dtn://rover/in", payload, sequence_number=n)
+            for n, payload in enumerate(payloads)
+        ]
         if kind == "backlog":
-            dtnd = self.dtnd("base", way)
+            self.base = self.dtnd("base", way)
         else:
-            dtnd, ours = self.node("base", way)
+            self.base, ours = self.node("base", way)
+        if kind == "stalled":
+            ours.process.send_signal(signal.SIGSTOP)
         with ThreadPoolExecutor(_SENDERS) as senders:
-            if kind == "stalled":
-                ours.process.send_signal(signal.SIGSTOP)
-            payloads = (b"%*d" % (_SIZE, n) for n in range(_COUNT))
-            list(senders.map(dtnd.send, ["dtn://rover/incoming"] * _COUNT, payloads))
+            answers = senders.map(self.base.ask, ["/insert"] * _COUNT, bundles)
+            self.assertTrue(all(answer.startswith(b"Sent") for answer in answers))
         if kind == "stalled":
             time.sleep(_STALL)
             ours.process.send_signal(signal.SIGCONT)
         elif kind == "backlog":
-            self.ours("base", way)
-        arrived, since = set(), time.monotonic()
-        while len(arrived) < _COUNT and time.monotonic() - since < _QUIET:
-            time.sleep(0.2)
+            ours = self.ours("base", way)
+        # Had we unregistered for want of room, a loss might be ours.
+        self.addCleanup(lambda: self.assertNotRegex(ours.log, "not attached.*(outbox|spool)"))
+
+        def take():
             for path in rover.inbox():
-                arrived.add(payloadOf(path.read_bytes()))
+                yield path.read_bytes()
                 path.unlink()
-                since = time.monotonic()
-        held = len(json.loads(dtnd.ask("/status/bundles")))
-        with open(os.environ[_REPORT], "a") as report:
-            print(f"{way}, {kind}: {len(arrived)} of {_COUNT} arrived, {held} held", file=report)
+
+        return take
+
+    def towardsDtnd(self, way, kind, rover, payloads):
+        for n, payload in enumerate(payloads):
+            rover.post("base", str(n), bundled(f"dtn://rover/{n}", "dtn://base/incoming", payload))
+        self.base, _ = self.node("base", way)
+        return lambda: iter(self.base.take, None)
 
 
 def _add(way, kind):
@@ -56,7 +83,7 @@ def _add(way, kind):
 
 
 for _way in ("ecla", "gateway"):
-    for _kind in ("live", "backlog", "stalled"):
+    for _kind in ("live", "backlog", "stalled", "inbound"):
         _add(_way, _kind)
 
 if __name__ == "__main__":

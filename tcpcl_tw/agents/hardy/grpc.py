@@ -1,7 +1,7 @@
 """One gRPC call that streams both ways, on an HTTP/2 connection of its own (RFC 9113).
 
 hardy sends the next bundle only when the last is answered, so each message's delay counts in full.
-That rules out grpcio, which passes every message through two more threads.
+That rules out grpcio, which passes every message through other threads: see docs/hardy.md.
 """
 
 from collections import deque
