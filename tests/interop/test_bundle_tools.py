@@ -124,15 +124,17 @@ class WithHDTN(ToolCase):
     def test_ping(self):
         hdtn = HDTN(self)
         inducts = json.loads(block(PAGE, "json", '"inductVector"'))
-        del inducts["inductVector"][1:]
-        config = ROUTER | {"inductsConfig": inducts}
+        # Without an outduct it opens no induct. Nothing listens at the end of this one.
+        outducts = json.loads(block(PAGE, "json", '"outductVector"'))
+        del inducts["inductVector"][1:], outducts["outductVector"][1:]
+        config = ROUTER | {"inductsConfig": inducts, "outductsConfig": outducts}
         (self.folder / "hdtn.json").write_text(json.dumps(config))
         (self.folder / "contacts.json").write_text('{"contacts": []}')
         node = self.spawn(
             hdtn.folder() / "hdtn-one-process",
             *("--hdtn-config-file", "hdtn.json", "--contact-plan-file", "contacts.json"),
         )
-        node.logs("(?i)up and running")
+        self.awaitListener(node, 4601)
         self.assertAnswered("ipn:2.2047", "127.0.0.1:4601")
 
     @isolated
@@ -180,7 +182,6 @@ ROUTER = {
     "enforceBundlePriority": False,
     "zmqBoundRouterPubSubPortPath": 10200,
     "zmqBoundTelemApiPortPath": 10305,
-    "outductsConfig": {"outductConfigName": "none", "outductVector": []},
     "storageConfig": {
         "storageImplementation": "asio_single_threaded",
         "tryToRestoreFromDisk": False,
@@ -190,4 +191,4 @@ ROUTER = {
         "storageDiskConfigVector": [{"name": "store", "storeFilePath": "store.bin"}],
     },
 }
-"""All that hdtn-one-process demands, but for its inducts."""
+"""All that hdtn-one-process demands, but for its ducts."""
