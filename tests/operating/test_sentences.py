@@ -20,6 +20,8 @@ PROGRAMS = (
 NAME = r"tcpcl( [a-z]+){1,2}"
 MAKE = r"make .*"
 PIP = r"pip install '\.\[\w+\]'"
+SPEED = r"python -m benchmarks\.speed.*"
+BURST = "python -m tests.interop.burst"
 RUN_ELSEWHERE = {
     # interop/test_gateway.py
     "tcpcl cert node ipn:1.0 --out near",
@@ -55,7 +57,8 @@ def commands(pattern=".*"):
 
 class Commands(ProcessCase):
     def test_eachIsRunByATest(self):
-        self.assertEqual(commands() - commands(f"{NAME}|{MAKE}|{PIP}") - RUN_ELSEWHERE, set())
+        runHere = commands("|".join([NAME, MAKE, PIP, SPEED, BURST]))
+        self.assertEqual(commands() - runHere - RUN_ELSEWHERE, set())
 
     def test_thoseThatAreOnlyNamedExist(self):
         self.assertIn("tcpcl status", commands(NAME))
@@ -64,14 +67,23 @@ class Commands(ProcessCase):
                 self.assertRaises(SystemExit, main, [*command.split()[1:], "--help"])
             self.assertIn(f"usage: {command} ", shown.getvalue())
 
-    def test_make(self):
+    def test_makeAndTheBenchmarksOfSpeed(self):
         """Other tests run the other targets' programs. The benchmarks only choose their cases."""
-        for command in commands(MAKE):
-            planned = run(*shlex.split(command), "--dry-run", cwd=ROOT, check=True).stdout
-            if bench := re.search(r"python (-m benchmarks.speed.*)", planned):
-                words = [sys.executable, *shlex.split(bench[1]), "--rounds=0"]
-                result = run(*words, cwd=self.folder, env=ENVIRONMENT | {"PYTHONPATH": str(ROOT)})
-                self.assertEqual((result.returncode, result.stderr), (0, ""), command)
+        planned = [
+            run(*shlex.split(command), "--dry-run", cwd=ROOT, check=True).stdout
+            for command in commands(MAKE)
+        ]
+        for command in re.findall(SPEED, "\n".join([*planned, *commands(SPEED)])):
+            words = [sys.executable, *shlex.split(command)[1:], "--rounds=0"]
+            result = run(*words, cwd=self.folder, env=ENVIRONMENT | {"PYTHONPATH": str(ROOT)})
+            self.assertEqual((result.returncode, result.stderr), (0, ""), command)
+
+    def test_theBurstSaysThatItNeedsDtnd(self):
+        """With dtnd it would take minutes."""
+        words = [sys.executable, *BURST.split()[1:], "-v"]
+        result = run(*words, cwd=ROOT, env=ENVIRONMENT | {"PATH": str(self.folder)})
+        self.assertEqual(result.returncode, 0, result.stderr)
+        self.assertIn("dtn7-rs is absent", result.stderr)
 
     @unittest.skipUnless(find_spec("pip") and find_spec("hatchling"), "pip cannot build here")
     def test_pipKnowsTheExtras(self):
