@@ -135,8 +135,10 @@ class Spool:
         try:
             yield
         except OSError as error:
+            inside = Path(str(error.filename)).parent.is_relative_to(self.root)
+            which = f" ({error.filename})" if error.filename and inside else ""
             raise ConfigurationError(
-                f"cannot use the spool {self.root}: {describeError(error)}"
+                f"cannot use the spool {self.root}: {describeError(error)}{which}"
             ) from None
 
 
