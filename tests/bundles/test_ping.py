@@ -175,7 +175,7 @@ class AsAProcess(OperatorCase):
         endless = ("ping", "-c", 0, "-i", "50ms", "-W", "50ms", daemon.address)
         interrupted, unread = self.begin(*endless), self.begin(*endless, stderr=subprocess.STDOUT)
         while "seq=2" not in (line := interrupted.stdout.readline()):
-            self.assertTrue(line)
+            self.assertTrue(line, line or interrupted.stderr.read() + daemon.log)
         interrupted.send_signal(signal.SIGINT)
         result = self.finish(interrupted)
         self.assertEqual((result.returncode, result.stderr), (1, ""))
