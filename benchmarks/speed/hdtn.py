@@ -47,7 +47,7 @@ def measure(run: Run, root: Path) -> Sample:
             took, spent, timed = (now - then for now, then in zip(readings(), before, strict=True))
         time.sleep(0.1)
         sink.send_signal(signal.SIGINT)
-        (total,) = re.findall(r"totalBundlesVersion7Rx: (\d+)", sink.communicate(timeout=30)[0])
+        *_, total = re.findall(r"totalBundlesVersion7Rx: (\d+)", sink.communicate(timeout=30)[0])
     bundles = int(total) * timed / _carried()
     return {"rate": bundles / took, "processor": spent / bundles}
 
