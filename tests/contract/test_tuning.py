@@ -37,6 +37,11 @@ class Tuning(SynchronousTestCase):
 
     def test_readsAreLarge(self):
         self.transport.doRead()
+        self.assertEqual(self.near.asked, 2**20)
+
+    def test_readsAreSmallerUnderTLS(self):
+        tune(self.transport, underTLS=True)
+        self.transport.doRead()
         self.assertEqual(self.near.asked, 256 * 2**10)
 
     def test_writesAreLarge(self):
