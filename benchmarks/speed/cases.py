@@ -11,6 +11,7 @@ from .meter import Run, Sample
 from .targets import OURS, Case, Measure, Round, Sides, Target, rate, thrift
 
 _SIZES = {"100 B": 100, "1 kB": 1000, "64 KiB": 2**16, "1 MiB": 2**20}
+_NO_COLLECTOR = "ours with gc.disable()"
 
 
 @dataclass(frozen=True)
@@ -130,11 +131,19 @@ def _lead(agent: str, one: Round) -> float:
 
 def _links(setup: Setup) -> Iterator[Case]:
     small, large = setup.run(1000), setup.run(2**20)
-    sides = {OURS: _ends("ours", replace(small, warmUp=2), delayed=True), "loopback": _ours(small)}
+    far = replace(small, warmUp=2)
+    sides = {
+        OURS: _ends("ours", far, delayed=True),
+        "loopback": _ours(small),
+        _NO_COLLECTOR: _ends("ours", replace(far, collectsCycles=False), delayed=True),
+    }
     yield Case("200 ms round trip, 1 kB", 1000, sides, [rate("loopback", 0.9, inEveryRound=True)])
 
     for name, run in (("1 kB", small), ("1 MiB", large)):
-        sides = {OURS: _ours(run, sessions=100, warmUp=1.5), "one session": _ours(run)}
+        many = replace(run, sessions=100, warmUp=1.5)
+        sides = {OURS: _ours(many), "one session": _ours(run)}
+        if run is small:
+            sides[_NO_COLLECTOR] = _ours(many, collectsCycles=False)
         targets = [rate("one session", 0.9, inEveryRound=True)]
         yield Case(f"100 sessions, {name}", run.size, sides, targets)
 

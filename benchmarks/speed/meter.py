@@ -22,6 +22,7 @@ class Run:
     oneAtATime: bool = False
     echoes: bool = False
     """The receiver sends each bundle back, and only then does the next one go."""
+    collectsCycles: bool = True
     settings: dict[str, Any] = field(default_factory=dict)
 
 

@@ -1,5 +1,6 @@
 """Runs the two ends of a measurement as processes. As a program, it is one of those."""
 
+import gc
 import json
 import signal
 import subprocess
@@ -76,4 +77,7 @@ def measure(module: str, run: Run, delayed: bool = False, python: str = sys.exec
 if __name__ == "__main__":
     signal.alarm(_LONGEST_RUN)
     _, module, role, described = sys.argv
-    getattr(import_module(f"{__package__}.{module}"), role)(Run(**json.loads(described)))
+    run = Run(**json.loads(described))
+    if not run.collectsCycles:
+        gc.disable()
+    getattr(import_module(f"{__package__}.{module}"), role)(run)
