@@ -8,7 +8,7 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IDelayedCall, IPullProducer, IReactorTime, ITCPTransport
 from zope.interface import implementer
 
-from .tuning import closeNow, isPlainSocket, tune, writeNow
+from .tuning import closeNow, dropUnsent, isPlainSocket, tune, writeNow
 
 
 class _Buffer(Enum):
@@ -35,6 +35,7 @@ class Stream:
     def __init__(self, transport: Any, clock: IReactorTime, onDrained: Callable[[], None]) -> None:
         self.transport = transport
         """Once TLS has started, the way to the socket under it."""
+        self._socket = transport
         self._clock, self._onDrained = clock, onDrained
         self._closing: IDelayedCall | None = None
         self._buffer, self._output = _Buffer.EMPTY, _Output.OPEN
@@ -122,6 +123,7 @@ class Stream:
 
     def lost(self) -> None:
         self._output = _Output.CLOSED
+        dropUnsent(self._socket)
         if self._closing and self._closing.active():
             self._closing.cancel()
 

@@ -46,6 +46,13 @@ def closeNow(socket: Any) -> None:
     socket.connectionLost(connectionDone)
 
 
+def dropUnsent(transport: ITransport) -> None:
+    """A lost transport is part of a cycle, which would keep its megabytes until a collection."""
+    if isinstance(transport, FileDescriptor):
+        transport.dataBuffer, transport.offset = b"", 0
+        transport._tempDataBuffer, transport._tempDataLen = [], 0
+
+
 def kernelRoundTrip(transport: Any) -> float | None:
     """What Linux measured in the TCP handshake."""
     with suppress(AttributeError, OSError, struct.error):

@@ -281,6 +281,7 @@ class Session:
         self._output.writing = True
         self.inputEnded()
         self._termination.linkClosed(cause)
+        self._reader.discard()
 
     # The loop
 
@@ -303,7 +304,8 @@ class Session:
                 self._output.flush()
                 self._armOpening(self._opening)
         except SessionEnded as cause:
-            termination.cut(cause)
+            # The session keeps its cause, whose traceback would keep the last read.
+            termination.cut(cause.with_traceback(None))
 
     def _open(self, opening: Opening) -> None:
         while not self._termination.closing and (message := self._reader.next()) is not None:

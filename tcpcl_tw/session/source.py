@@ -5,6 +5,7 @@ import io
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from traceback import clear_frames
 from typing import IO, Any
 
 from twisted.internet.defer import Deferred, execute
@@ -104,6 +105,8 @@ class FileSource:
 
     def _failed(self, failure: Failure) -> None:
         self._error = failure.value
+        # They hold the piece that was read, and are part of a cycle.
+        clear_frames(failure.tb)
 
     def _ended(self, _: None) -> None:
         if self.busy:

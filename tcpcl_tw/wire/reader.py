@@ -89,6 +89,10 @@ class Reader:
             self._at = end
             yield transfer, key, bundle
 
+    def discard(self) -> None:
+        """Nothing more will be read. An ended session must not hold on to its last read."""
+        self._data, self._at = b"", 0
+
     def surrender(self) -> bytes:
         """Give up what is unread, since it belongs to TLS, and expect what comes inside TLS."""
         unread, self._data, self._at = self._data[self._at :], b"", 0

@@ -7,7 +7,7 @@ from twisted.internet.protocol import Protocol
 from twisted.internet.testing import MemoryReactor
 from twisted.trial.unittest import SynchronousTestCase
 
-from tcpcl_tw.cla.tuning import closeNow, isPlainSocket, tune, writeNow
+from tcpcl_tw.cla.tuning import closeNow, dropUnsent, isPlainSocket, tune, writeNow
 
 
 class Measuring(socket.socket):
@@ -48,6 +48,15 @@ class Tuning(SynchronousTestCase):
         self.transport.write(bytes(2**23))
         self.transport.doWrite()
         self.assertEqual(self.near.offered, 4 * 2**20)
+
+    def test_dropUnsentFindsEveryBuffer(self):
+        self.near.setblocking(False)
+        self.transport.write(bytes(2**23))
+        self.transport.doWrite()
+        self.transport.write(b"more")
+        dropUnsent(self.transport)
+        self.transport.doWrite()
+        self.assertEqual(self.near.offered, 0)
 
     def test_writeNowNeedsNoReactor(self):
         self.assertEqual(writeNow(self.transport, b"ack"), 3)

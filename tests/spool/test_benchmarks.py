@@ -1,9 +1,13 @@
 """Short forms of the soak and footprint programs."""
 
+import contextlib
 import os
+import re
+import socket
 import sys
 from random import Random
 
+from benchmarks.daemon import Daemon
 from benchmarks.soak.books import Books
 
 from ..support.processes import PATIENCE, ROOT, ProcessCase, run
@@ -43,6 +47,21 @@ class Benchmarks(ProcessCase):
         result = self.benchmark("footprint", "bundle", "--scale", "0.02")
         self.assertEqual(result.returncode, 0, result.stdout + result.stderr)
         self.assertIn("163 MiB arrived intact", result.stdout)
+
+    def test_cutSessionsLetGoOfWhatTheyHadNotSent(self):
+        result = self.benchmark("footprint", "cuts", "--scale", "0.4")
+        self.assertEqual(result.returncode, 0, result.stdout + result.stderr)
+        self.assertLess(float(re.search(r"sender (\S+) MiB", result.stdout)[1]), 75)
+
+    def test_failedSessionsLetGoOfWhatTheyHadNotRead(self):
+        with Daemon(self.folder / "spool") as daemon:
+            before = daemon.peakResident()
+            for _ in range(200):
+                caller = socket.create_connection(("127.0.0.1", daemon.port), PATIENCE)
+                with caller, contextlib.suppress(OSError):
+                    caller.sendall(b"x" * 2**20)
+                    caller.recv(1)
+            self.assertLess(daemon.peakResident() - before, 8 * 2**20)
 
     def test_idleSessionsAreSmall(self):
         result = self.benchmark("footprint", "idle", "--scale", "0.05")
