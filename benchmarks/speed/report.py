@@ -48,7 +48,7 @@ def rewritten(page: str, sections: dict[str, list[Case]], results: Results) -> s
     def replace(found: re.Match[str]) -> str:
         return f"{found[1]}\n{tables[found[2]](sections[found[3]], results)}"
 
-    return re.sub(r"(<!-- (\w+): (\w+) -->\n)\n?(?:\|.*\n)*", replace, page)
+    return re.sub(r"(<!-- (\w+): (\w+) -->\n)(?:\n(?:\|.*\n)+)?", replace, page)
 
 
 def _table(heads: list[str], rows: list[list[str]]) -> str:
