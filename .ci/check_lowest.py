@@ -26,7 +26,7 @@ TESTS = [
     "tests/agents/test_hardy.py::Arriving::test_theLastAckWaitsForHardy",
     "tests/agents/test_dtn7.py::Attached::test_bothWays",
 ]
-TEST_TOOLS = ["pytest", "pytest-xdist", "hypothesis", "pyd3tn"]
+TEST_TOOLS = ["pytest", "pytest-xdist", "hypothesis", "pyd3tn", "grpcio"]
 
 
 def lowest() -> list[str]:
