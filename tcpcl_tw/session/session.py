@@ -304,8 +304,7 @@ class Session:
                 self._output.flush()
                 self._armOpening(self._opening)
         except SessionEnded as cause:
-            # The session keeps its cause, whose traceback would keep the last read.
-            termination.cut(cause.with_traceback(None))
+            termination.cut(cause)
 
     def _open(self, opening: Opening) -> None:
         while not self._termination.closing and (message := self._reader.next()) is not None:

@@ -228,7 +228,8 @@ class Termination:
         self.closing |= state is State.CLOSING
 
     def _setCause(self, cause: SessionEnded) -> None:
-        earlier, self.cause = self.cause, cause
+        # Its traceback would keep the last read for as long as the session is remembered.
+        earlier, self.cause = self.cause, cause.with_traceback(None)
         if earlier is None:
             delay = None if cause.byPeer else cause.reconnectDelay
             self._sessionTerm = SessionTerm(cause.reason, delay)
