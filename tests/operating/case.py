@@ -12,7 +12,8 @@ from io import StringIO
 
 from tcpcl_tw.daemon.tap import Options
 
-from ..support.octets import V4
+from ..spool.peers import readSegment
+from ..support.octets import V4, WHOLE
 from ..support.processes import BIN, PATIENCE, ProcessCase, run
 from ..support.sockets import call
 
@@ -132,11 +133,8 @@ class OperatorCase(ProcessCase):
     def visit(self, daemon, nodeID=b"ipn:2.0"):
         return self.greet(call(self, daemon.ports[0]), nodeID)
 
-    def readSegment(self, line):
-        """The transfer ID, flags and data of the next v4 segment."""
-        kind, flags = line.read(2)
-        self.assertEqual(kind, 1)
-        transfer = int.from_bytes(line.read(8))
-        if flags & 2:
-            line.read(int.from_bytes(line.read(4)))
-        return transfer, flags, line.read(int.from_bytes(line.read(8)))
+    def readOnlySegment(self, line):
+        """The ID and data of the next v4 transfer. A second segment would put us out of step."""
+        flags, transfer, data = readSegment(line)
+        self.assertEqual(flags, WHOLE)
+        return transfer, data

@@ -69,7 +69,7 @@ class Peers(ReloadCase):
         self.assertEqual(node.received(2), [b"abc", b"abcdef"])
         for name, listener in (("changed", moved), ("added", added)):
             node.post(name, "one", BUNDLE)
-            self.assertEqual(self.readSegment(self.greet(listener.accept()))[2], BUNDLE)
+            self.assertEqual(self.readOnlySegment(self.greet(listener.accept()))[1], BUNDLE)
         self.assertEqual([p["name"] for p in node.status()["peers"]], ["kept", "changed", "added"])
 
     def test_settingOfTheNodeTouchesOnlyThoseThatInheritIt(self):
@@ -96,7 +96,7 @@ class Peers(ReloadCase):
         self.assertCarries(line)
         self.reload(f'{listen}[peer.far]\nexpect = "ipn:2.0"\ntrust-unauthenticated = true')
         node.post("far", "one", BUNDLE)
-        self.assertEqual(self.readSegment(line)[2], BUNDLE)
+        self.assertEqual(self.readOnlySegment(line)[1], BUNDLE)
         line.say(V4.ack(0, len(BUNDLE)))
         node.emptied("far")
         self.reload(f'{listen}[peer.far]\nexpect = "ipn:2.0"')

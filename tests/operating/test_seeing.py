@@ -14,6 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tcpcl_tw.cli.main import main
 
 from ..security.pki import authority
+from ..spool.peers import accept, refuse
 from ..support.octets import START, V4, uint
 from ..support.processes import BIN, PATIENCE, TWISTD, asFlags, certify, run
 from ..support.sockets import Listener, call
@@ -57,7 +58,7 @@ class Status(OperatorCase):
         daemon = self.daemon("spool", "--peer", f"far={listener.address}")
         line = self.greet(listener.accept(), HOSTILE)
         daemon.post("far", "\x1b[31mname", BUNDLE)
-        self.readSegment(line)
+        self.readOnlySegment(line)
         line.say(V4.segment(0, b"abc", START, V4.item(1, uint(10, 8))))
         line.expect(V4.ack(0, 3, START))
         status = daemon.status()
@@ -92,10 +93,10 @@ class Status(OperatorCase):
         listener = Listener(self)
         daemon = self.daemon("spool", "--node-id=ipn:5.0", "--peer", f"far={listener.address}")
         line = self.greet(listener.accept())
-        for name, answer in (("good", V4.ack(0, 2500)), ("bad", V4.refuse(1, 4))):
-            daemon.post("far", name, bytes(2500))
-            self.readSegment(line)
-            line.say(answer)
+        daemon.post("far", "good", bytes(2500))
+        accept(line)
+        daemon.post("far", "bad", bytes(2500))
+        refuse(line, 4)
         daemon.emptied("far")
         line.say(V4.segment(0, bytes(20_000), START, V4.item(1, uint(3 * 10**9, 8))))
 
@@ -183,7 +184,7 @@ class Metrics(OperatorCase):
         line.expect(V4.ack(0, 3))
         for n, answer in enumerate([V4.ack(0, 5), V4.refuse(1, 4), b""]):
             daemon.post("far", str(n), b"12345")
-            self.readSegment(line)
+            self.readOnlySegment(line)
             line.say(answer)
         expected = {
             ("tcpcl_peer_connected", "far"): 1,

@@ -105,7 +105,7 @@ class ToAScriptedPeer(OperatorCase):
         listener = Listener(self)
         process = self.begin("send", listener.address, self.write("one").name, **how)
         line = self.greet(listener.accept(), nodeID)
-        self.assertEqual(self.readSegment(line), (0, 3, BUNDLE))
+        self.assertEqual(self.readOnlySegment(line), (0, BUNDLE))
         return process, line
 
     def test_refusal(self):
