@@ -63,7 +63,7 @@ class TCPCLProtocol(Protocol):
             self._session.cut(crowded)
         elif self._settings.proxyProtocol:
             self._proxyHeader = ProxyHeader(
-                self._profile.context, self.transport.getPeer(), self._proxied, self._stream.close
+                self._profile.context, self.transport.getPeer(), self._proxied, self._notProxied
             )
             self._receive = self._proxyHeader.feed
         else:
@@ -86,6 +86,7 @@ class TCPCLProtocol(Protocol):
         self._stream.lost()
         if self._proxyHeader:
             self._proxyHeader.stop()
+            self._session.cut(ConnectionBroken("the connection closed before its PROXY header"))
         if self._closing and self._closing.active():
             self._closing.cancel()
         self._profile.admission.endHandshake(self)
@@ -174,6 +175,10 @@ class TCPCLProtocol(Protocol):
         self._stream.stopReading()
         # It also cannot have the connection close inside its own call.
         self._closing = self._profile.context.clock.callLater(0, self.readConnectionLost)
+
+    def _notProxied(self, cause: SessionEnded) -> None:
+        self._session.cut(cause)
+        self._stream.close()
 
     def _proxied(self, address: IAddress, rest: bytes) -> None:
         self._proxyHeader = None

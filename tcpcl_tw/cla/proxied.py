@@ -6,7 +6,7 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IAddress
 
 from ..common.text import describeAddress, hostOf
-from ..errors import SessionEnded
+from ..errors import SessionEnded, TimedOut
 from ..session.context import Context
 from ..wire.fields import INCOMPLETE
 from ..wire.proxy import decodeProxyHeader
@@ -20,7 +20,7 @@ class ProxyHeader:
         context: Context,
         proxy: IAddress,
         onCaller: Callable[[IAddress, bytes], None],
-        drop: Callable[[], None],
+        drop: Callable[[SessionEnded], None],
     ) -> None:
         self._context = context
         self._proxy = proxy
@@ -28,7 +28,7 @@ class ProxyHeader:
         self._drop = drop
         self._data = b""
         self._deadline = context.clock.callLater(
-            context.settings.handshakeTimeout, self._fail, "no PROXY header came in time"
+            context.settings.handshakeTimeout, self._fail, TimedOut("no PROXY header came in time")
         )
 
     def feed(self, data: bytes) -> None:
@@ -41,7 +41,7 @@ class ProxyHeader:
             self._data = data
             return
         except SessionEnded as error:
-            self._fail(str(error))
+            self._fail(error)
             return
         self.stop()
         address = self._proxy
@@ -54,8 +54,8 @@ class ProxyHeader:
         if self._deadline.active():
             self._deadline.cancel()
 
-    def _fail(self, why: str) -> None:
+    def _fail(self, cause: SessionEnded) -> None:
         self.stop()
-        line = f"{self._context.label} with {describeAddress(self._proxy)}: {why}"
+        line = f"{self._context.label} with {describeAddress(self._proxy)}: {cause}"
         self._context.log.warn(hostOf(self._proxy), line)
-        self._drop()
+        self._drop(cause)

@@ -418,10 +418,13 @@ class Session:
     def _enter(self, state: SessionState) -> None:
         if state is SessionState.ENDING and self.state is not SessionState.ESTABLISHED:
             return
-        if state in FINAL_STATES and self.ending:
+        # A call that ends before its PROXY header, as a health check does, is news to nobody.
+        began = self.active or self.state is not SessionState.CONNECTING or not self.ending
+        if began and state in FINAL_STATES and self.ending:
             self._logEnding(state, self.ending)
         self.state = state
-        self._calls.call(self._context.agent.sessionStateChanged, self, state)
+        if began:
+            self._calls.call(self._context.agent.sessionStateChanged, self, state)
         if ending := self.ending:
             self._ready.fail(ending)
             if state in FINAL_STATES:

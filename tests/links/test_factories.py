@@ -6,7 +6,13 @@ from zope.interface.verify import verifyObject
 
 from tcpcl_tw import SessionState
 from tcpcl_tw.cla import TCPCLClientFactory, TCPCLProtocol, TCPCLServerFactory
-from tcpcl_tw.errors import ConfigurationError, ConnectionBroken, VersionMismatch
+from tcpcl_tw.errors import (
+    ConfigurationError,
+    ConnectionBroken,
+    ProtocolViolation,
+    TimedOut,
+    VersionMismatch,
+)
 from tcpcl_tw.interfaces import ICLASession
 
 from ..support.agents import Recorder
@@ -79,3 +85,21 @@ class Factories(LinkCase):
         protocol.connectionLost()
         self.assertEnded(protocol.session, ConnectionBroken)
         self.assertEqual(self.network.getDelayedCalls(), [])
+
+    def test_callWithoutAPROXYHeaderFailsThoseWhoWaitAndIsNoNewsToTheAgent(self):
+        settings = {"proxy-protocol": True, "handshake-timeout": 5}
+        factory = TCPCLServerFactory(self.network, self.agent, settings)
+        for cause, happen in {
+            ProtocolViolation: lambda protocol: protocol.dataReceived(b"PROXY junk\r\n"),
+            TimedOut: lambda protocol: self.network.advance(5),
+            ConnectionBroken: lambda protocol: protocol.readConnectionLost(),
+        }.items():
+            protocol = factory.buildProtocol(None)
+            protocol.makeConnection(StringTransport())
+            established, ended = protocol.whenEstablished(), protocol.session.whenEnded()
+            happen(protocol)
+            protocol.connectionLost()
+            self.failureResultOf(established, cause)
+            self.assertIsInstance(self.successResultOf(ended), cause)
+            self.assertIs(protocol.session.state, SessionState.FAILED)
+        self.assertEqual((self.agent.states, self.network.getDelayedCalls()), ([], []))
