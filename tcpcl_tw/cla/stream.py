@@ -41,7 +41,7 @@ class Stream:
         self._buffer, self._output = _Buffer.EMPTY, _Output.OPEN
         self._inputEnded = False
         self.plain = isPlainSocket(transport)
-        tune(transport, underTLS=not self.plain)
+        tune(transport)
         onTCP = isinstance(transport.getPeer(), IPv4Address | IPv6Address)
         if onTCP and ITCPTransport.providedBy(transport):
             # We batch writes ourselves, and not every session has keepalives of its own.
@@ -75,7 +75,6 @@ class Stream:
         if draining:
             self._buffer = _Buffer.EMPTY
             self.transport.unregisterProducer()
-        tune(self.transport, underTLS=True)
         self.transport = startTLS(self.transport)
         if draining:
             self.awaitDrain()

@@ -23,7 +23,9 @@ from ..errors import SessionEnded
 from ..security.connection import TLSConnection
 
 _RECORD = 2**14
-_LONGEST_FLIGHT = 2**17
+_BATCH = 8 * _RECORD
+"""OpenSSL is given this much at a time, since its buffers keep the largest size that they had."""
+_LONGEST_FLIGHT = 2 * _BATCH
 
 
 class Listener(Protocol):
@@ -57,6 +59,7 @@ class TLS:
         self._setup, self._listener, self._onInputEnded = setup, listener, onInputEnded
         self._connection = setup.connection
         self._state = _State.AWAITING_RECORDS
+        self._decrypted: list[bytes] = []
         self._error: SSL.Error | None = None
 
     # For the link
@@ -84,9 +87,16 @@ class TLS:
 
     def write(self, data: bytes) -> bool:
         """Whether all of it has reached the transport."""
-        if self._state is not _State.FAILED:
-            # The subclass would gather small writes again, on a timer of the global reactor.
-            TLSMemoryBIOProtocol.write(self._protocol, data)
+        for start in range(0, len(data), _BATCH):
+            # Twisted takes several calls for each record. So we encrypt all of a batch but its
+            # last record in one, and Twisted's write of that record flushes the others too.
+            end = min(start + _BATCH, len(data))
+            lastRecord = (end - 1) // _RECORD * _RECORD
+            if start < lastRecord and self._state is not _State.FAILED:
+                self.send(memoryview(data)[start:lastRecord])
+            if self._state is not _State.FAILED:
+                # The subclass would gather small writes again, on a timer of the global reactor.
+                TLSMemoryBIOProtocol.write(self._protocol, data[lastRecord:end])
         return self._state is not _State.FAILED
 
     def closeNotify(self) -> bytes:
@@ -126,9 +136,14 @@ class TLS:
     def bio_write(self, data: bytes) -> None:
         if self._state is _State.AWAITING_RECORDS:
             self._listener.dataReceived(data)
-        elif self._state in (_State.HANDSHAKE, _State.SECURE):
+        elif self._state is _State.HANDSHAKE:
             self._listener.heardSomething()
             self._connection.bio_write(data)
+        elif self._state is _State.SECURE:
+            self._listener.heardSomething()
+            for start in range(0, len(data), _BATCH):
+                self._connection.bio_write(memoryview(data)[start : start + _BATCH])
+                self._decryptWholeRecords()
 
     def bio_read(self, size: int) -> bytes:
         if self._state is _State.FAILED:
@@ -153,15 +168,9 @@ class TLS:
             self._state = _State.SECURE
             version = self._connection.get_protocol_version_name()
             self._listener.tlsHandshakeEnded(self._setup.certificate, version)
-        records = []
-        try:
-            while self._state is _State.SECURE and not self._error:
-                records.append(self._connection.recv(_RECORD))
-        except SSL.WantReadError:
-            pass
-        except SSL.Error as error:
-            self._error = error
-        if records:
+            self._decryptWholeRecords()
+        if self._decrypted:
+            records, self._decrypted = self._decrypted, []
             return b"".join(records)
         if self._error and self._state is _State.SECURE:
             if not isinstance(self._error, SSL.ZeroReturnError):
@@ -170,7 +179,7 @@ class TLS:
             self._onInputEnded()
         raise SSL.WantReadError
 
-    def send(self, data: bytes) -> int:
+    def send(self, data: bytes | memoryview) -> int:
         try:
             return self._connection.send(data)
         except SSL.Error:
@@ -179,6 +188,17 @@ class TLS:
 
     def bio_shutdown(self) -> None:
         """The link hears of the close itself, and needs no close_notify before it."""
+
+    def _decryptWholeRecords(self) -> None:
+        if self._state is not _State.SECURE or self._error:
+            return
+        try:
+            while True:
+                self._decrypted.append(self._connection.recv(_RECORD))
+        except SSL.WantReadError:
+            pass
+        except SSL.Error as error:
+            self._error = error
 
     def _fail(self, error: SSL.Error) -> NoReturn:
         self._state = _State.FAILED

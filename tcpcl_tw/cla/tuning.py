@@ -11,8 +11,6 @@ from twisted.internet.interfaces import ISSLTransport, ITransport
 from twisted.internet.protocol import connectionDone
 
 _READ_SIZE = 2**20
-_READ_SIZE_UNDER_TLS = 256 * 2**10
-"""Each read is copied several times on its way through OpenSSL, and a larger one proved slower."""
 _WRITE_SIZE = 4 * 2**20
 _TCP_INFO, _UP_TO_ROUND_TRIP = 11, struct.Struct("68xI")
 
@@ -26,9 +24,9 @@ def isPlainSocket(transport: ITransport) -> bool:
     return isinstance(transport, FileDescriptor) and not ISSLTransport.providedBy(transport)
 
 
-def tune(transport: ITransport, underTLS: bool = False) -> None:
+def tune(transport: ITransport) -> None:
     if isinstance(transport, FileDescriptor):
-        transport.bufferSize = _READ_SIZE_UNDER_TLS if underTLS else _READ_SIZE
+        transport.bufferSize = _READ_SIZE
         transport.SEND_LIMIT = _WRITE_SIZE
 
 

@@ -39,11 +39,6 @@ class Tuning(SynchronousTestCase):
         self.transport.doRead()
         self.assertEqual(self.near.asked, 2**20)
 
-    def test_readsAreSmallerUnderTLS(self):
-        tune(self.transport, underTLS=True)
-        self.transport.doRead()
-        self.assertEqual(self.near.asked, 256 * 2**10)
-
     def test_writesAreLarge(self):
         self.transport.write(bytes(2**23))
         self.transport.doWrite()

@@ -1,12 +1,13 @@
 """The TLS handshake, as a peer on the standard library's `ssl` sees it (RFC 9174, 4.4.3)."""
 
 import ssl
+from random import Random
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from tcpcl_tw.errors import AuthenticationFailed, TLSFailed
 
-from ..support.octets import V4
+from ..support.octets import V4, uint
 from ..support.simulated import ADDRESS
 from .pki import (
     BUNDLE,
@@ -122,6 +123,39 @@ class Handshake(SecureCase):
         self.network.wait(1)
         self.assertTrue(all(self.successResultOf(one).confirmed for one in sent))
         self.assertTrue((self.farAgent.bundles, self.agent.bundles) == ([bundle], [bundle[1:]]))
+
+
+class Batches(SecureCase):
+    """OpenSSL gets 128 KiB at a time. MTCP has no window, so a bundle is one write."""
+
+    def setUp(self):
+        super().setUp()
+        self.listen(self.secure({"tls": "implicit"}), "mtcp")
+        self.peer = Secured(self.call(), self.context(THEM, server=False)).shake()
+        self.peer.script.transport.outgoing.readSize = 2**20
+
+    def framed(self, size):
+        """A bundle, and the `size` octets that MTCP makes of it."""
+        head = b"\x59" + uint(size - 3, 2) if size < 2**16 else b"\x5a" + uint(size - 5, 4)
+        bundle = Random(size).randbytes(size - len(head))
+        return bundle, head + bundle
+
+    def test_writesAndReadsThatEndAtEachEdge(self):
+        edges = (2**14, 2**15, 2**17, 2**17 + 2**14, 2**18)
+        for size in (edge + step for edge in edges for step in (-1, 0, 1)):
+            bundle, octets = self.framed(size)
+            self.session.send(bundle)
+            self.assertTrue(self.peer.heard() == octets, size)
+            self.peer.say(octets)
+            self.assertTrue(self.agent.bundles.pop() == bundle, size)
+
+    def test_aDamagedRecordInALaterBatchCostsNoBundleBeforeIt(self):
+        bundle, octets = self.framed(200_000)
+        whole, damaged, later = (self.peer.encrypted(octets) for _ in range(3))
+        self.peer.script.say(whole, damaged[:-1], bytes([damaged[-1] ^ 1]), later)
+        self.assertTrue(self.agent.bundles == [bundle])
+        self.assertIsInstance(self.session.ending, TLSFailed)
+        self.assertIn("BAD_RECORD_MAC", self.peer.shake().alert)
 
 
 class ServerNameIndication(SecureCase):
