@@ -110,7 +110,7 @@ class TCPCLProtocol(Protocol):
     def write(self, data: bytes, atOnce: bool) -> None:
         if not self._tls:
             self._stream.write(data, atOnce)
-        elif self._stream.writable:
+        elif self._stream.writable and not self._tls.aboutToFail:
             if self._tls.write(data):
                 self._stream.awaitDrain()
             else:

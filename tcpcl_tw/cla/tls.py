@@ -85,6 +85,12 @@ class TLS:
     def decrypt(self, data: bytes) -> None:
         self._protocol.dataReceived(data)
 
+    @property
+    def aboutToFail(self) -> bool:
+        """The session is being given the last good records, and OpenSSL takes no more writes."""
+        fatal = self._error is not None and not isinstance(self._error, SSL.ZeroReturnError)
+        return fatal and self._state is _State.SECURE
+
     def write(self, data: bytes) -> bool:
         """Whether all of it has reached the transport."""
         for start in range(0, len(data), _BATCH):
@@ -173,7 +179,7 @@ class TLS:
             records, self._decrypted = self._decrypted, []
             return b"".join(records)
         if self._error and self._state is _State.SECURE:
-            if not isinstance(self._error, SSL.ZeroReturnError):
+            if self.aboutToFail:
                 self._fail(self._error)
             self._state = _State.INPUT_ENDED
             self._onInputEnded()

@@ -5,8 +5,9 @@ from random import Random
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from tcpcl_tw.errors import AuthenticationFailed, TLSFailed
+from tcpcl_tw.errors import AuthenticationFailed, TLSFailed, TransferInterrupted
 
+from ..support import network
 from ..support.octets import V4, uint
 from ..support.simulated import ADDRESS
 from .pki import (
@@ -130,9 +131,9 @@ class Batches(SecureCase):
 
     def setUp(self):
         super().setUp()
+        self.patch(network, "KERNEL_BUFFER", 2**22)
         self.listen(self.secure({"tls": "implicit"}), "mtcp")
         self.peer = Secured(self.call(), self.context(THEM, server=False)).shake()
-        self.peer.script.transport.outgoing.readSize = 2**20
 
     def framed(self, size):
         """A bundle, and the `size` octets that MTCP makes of it."""
@@ -141,7 +142,7 @@ class Batches(SecureCase):
         return bundle, head + bundle
 
     def test_writesAndReadsThatEndAtEachEdge(self):
-        edges = (2**14, 2**15, 2**17, 2**17 + 2**14, 2**18)
+        edges = (2**14, 2**15, 2**17, 2**17 + 2**14, 2**18, 2**19)
         for size in (edge + step for edge in edges for step in (-1, 0, 1)):
             bundle, octets = self.framed(size)
             self.session.send(bundle)
@@ -149,7 +150,7 @@ class Batches(SecureCase):
             self.peer.say(octets)
             self.assertTrue(self.agent.bundles.pop() == bundle, size)
 
-    def test_aDamagedRecordInALaterBatchCostsNoBundleBeforeIt(self):
+    def test_aDamagedRecordInAMiddleBatchCostsNoBundleBeforeIt(self):
         bundle, octets = self.framed(200_000)
         whole, damaged, later = (self.peer.encrypted(octets) for _ in range(3))
         self.peer.script.say(whole, damaged[:-1], bytes([damaged[-1] ^ 1]), later)
@@ -240,6 +241,26 @@ class Failures(SecureCase):
     def test_anUnknownCAGetsAnAlertAndAClose(self):
         holder = node(eid("ipn:2.0"), issuer=STRANGER)
         self.assertEqual(self.rejected(holder), "TLSV1_ALERT_UNKNOWN_CA")
+
+    def test_aDamagedRecordBehindABundleThatWantsItsAckGetsAnAlert(self):
+        self.listen(self.secure())
+        peer = self.caller()
+        whole, damaged = (peer.encrypted(V4.segment(number, b"bundle")) for number in (0, 1))
+        peer.script.say(whole, damaged[:-1], bytes([damaged[-1] ^ 1]))
+        self.assertEqual(self.agent.bundles, [b"bundle"])
+        self.assertIsInstance(self.session.ending, TLSFailed)
+        self.assertIn("BAD_RECORD_MAC", peer.shake().alert)
+
+    def test_aBundleThatAnswersOneBeforeADamagedRecordIsNotTakenForSent(self):
+        self.listen(self.secure({"tls": "implicit"}), "mtcp")
+        peer = Secured(self.call(), self.context(THEM, server=False)).shake()
+        answers = []
+        self.agent.onBundle = lambda session, bundle: answers.append(session.send(b"answer"))
+        whole, damaged = (peer.encrypted(b"\x46bundle") for _ in range(2))
+        peer.script.say(whole, damaged[:-1], bytes([damaged[-1] ^ 1]))
+        self.network.wait(1)
+        self.failureResultOf(answers[0], TransferInterrupted)
+        self.assertIsInstance(self.session.ending, TLSFailed)
 
     def test_anExpiredCertificateGetsAnAlertAndAClose(self):
         self.assertIn("CERTIFICATE_EXPIRED", self.rejected(node(eid("ipn:2.0"), valid=PAST)))
