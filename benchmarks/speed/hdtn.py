@@ -47,8 +47,10 @@ def measure(run: Run, root: Path) -> Sample:
             took, spent, timed = (now - then for now, then in zip(readings(), before, strict=True))
         time.sleep(0.1)
         sink.send_signal(signal.SIGINT)
-        *_, total = re.findall(r"totalBundlesVersion7Rx: (\d+)", sink.communicate(timeout=30)[0])
-    bundles = int(total) * timed / _carried()
+        counts = re.findall(r"totalBundlesVersion7Rx: (\d+)", sink.communicate(timeout=30)[0])
+    if not counts:
+        raise RuntimeError(f"bpsink-async ended with status {sink.returncode}, and told no count")
+    bundles = int(counts[-1]) * timed / _carried()
     return {"rate": bundles / took, "processor": spent / bundles}
 
 
