@@ -127,7 +127,7 @@ class Handshake(SecureCase):
 
 
 class Batches(SecureCase):
-    """OpenSSL gets 128 KiB at a time. MTCP has no window, so a bundle is one write."""
+    """OpenSSL gets 128 KiB at a time. MTCP has no window, so one write holds up to 256 KiB."""
 
     def setUp(self):
         super().setUp()
