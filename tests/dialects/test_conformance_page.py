@@ -1,4 +1,4 @@
-"""The tests that README.md names exist, and the manual's refusal codes are the real ones."""
+"""The tests that README.md names exist, and its refusal codes are the real ones."""
 
 import re
 from importlib import import_module
@@ -52,7 +52,7 @@ class Page(TestCase):
 @inBothRoles(PairCase, *REFUSING)
 class RefusalCodes:
     def test_tableHasTheCodesThatAreSent(self):
-        (table,) = [table for table in tables(PROTOCOL) if "Refusal" in table[0]]
+        (table,) = [table for table in tables(PAGE) if "Refusal" in table[0]]
         codes = {RefusalReason(row["Refusal"]): row[self.dialect] for row in table}
         self.join()
         for reason in RefusalReason:
