@@ -47,8 +47,9 @@ class Bundles(PageCase):
         _, _, _, shown, pinged, *_ = outputs
 
         self.assertEqual(shapeOf(shown), shapeOf(block(self.PAGE, "text", "a bundle of version")))
-        unanswered = block(self.PAGE, "text", "No echo service") + "no agent answered\n"
-        self.assertEqual(shapeOf(pinged), shapeOf(unanswered))
+        self.assertIn("answered at ipn:2.128, ipn:2.7, ipn:2.2047, ipn:2.9002.\n", pinged)
+        self.assertIn("2 sent, 2 acknowledged, 0 answered, 100% loss\n", pinged)
+        self.assertRegex(pinged, r"ack round trip min/avg/max/mdev = .* ms\nno agent answered\n$")
         self.assertEqual((self.folder / "received/weather/wind.txt").read_text(), "12 m/s\n")
 
 
