@@ -23,6 +23,7 @@ _LONGEST_CASE, _WAITS_IN_A_CASE, _CALLS_IN_A_CASE = 90, 20, 8
 """Seconds, and the waits on top of them. Only a node that never stops talking gets that far."""
 _RESTART, _STALL = 2, 9
 """How long a node may take no call, or serve none, in multiples of our patience."""
+_BY_GRAVITY = (Verdict.SKIP, Verdict.PASS, Verdict.NOTE, Verdict.WARN, Verdict.FAIL)
 
 
 @dataclass
@@ -172,21 +173,22 @@ class _Run:
         if not outage or (outage.isOver and mayShutUsOut):
             return
         if outage.isOver and not outage.tookNoCall:
-            if result.verdict not in (Verdict.PASS, Verdict.SKIP):
-                return
-            result.verdict, what = Verdict.NOTE, "stalled for a time"
+            verdict, what = Verdict.NOTE, "stalled for a time"
         elif outage.isOver:
-            result.verdict, what = Verdict.FAIL, "was gone, and then came back"
+            verdict, what = Verdict.FAIL, "was gone, and then came back"
         elif mayShutUsOut and not outage.tookNoCall:
-            result.verdict, what = Verdict.WARN, "has hung, or shuts us out for a time as it may"
+            verdict, what = Verdict.WARN, "has hung, or shuts us out for a time as it may"
         elif self.node.calls.nodeCalls:
-            result.verdict, what = Verdict.FAIL, "has crashed, hung or given up calling"
+            verdict, what = Verdict.FAIL, "has crashed, hung or given up calling"
         else:
-            result.verdict, what = Verdict.FAIL, "has crashed or hung"
-        result.expected = "the node to go on serving after this case"
-        result.came = f"a node that {what}: {outage.sign}"
-        if self.node.silentCaller:
-            result.came += " (the silent caller of an earlier case was connected too)"
+            verdict, what = Verdict.FAIL, "has crashed or hung"
+        if verdict is Verdict.FAIL or _BY_GRAVITY.index(verdict) > _BY_GRAVITY.index(
+            result.verdict
+        ):
+            result.verdict, result.expected = verdict, "the node to go on serving after this case"
+            result.came = f"a node that {what}: {outage.sign}"
+            if self.node.silentCaller:
+                result.came += " (the silent caller of an earlier case was connected too)"
         if not outage.isOver:
             self.stoppedBy = result.name
             self._whyNoMore = f"the node was gone after {result.name}"

@@ -77,6 +77,19 @@ class Blame(SynchronousTestCase):
         self.assertEqual(titles(report, Verdict.NOTE), {"second-sess-init"}, explained(report))
         self.assertEqual(report.count(Verdict.PASS), 5)
 
+    def test_shuttingUsOutIsAWarningThatHidesNoFailure(self):
+        class Offended(Session):
+            def dataReceived(self, data):
+                if not getattr(self.model, "hangs", False):
+                    super().dataReceived(data)
+                if data.startswith(b"dtn!\x09"):
+                    hang(self.model)
+
+        for fault, verdict in ((None, Verdict.WARN), ("later-version", Verdict.FAIL)):
+            report = ofModel(RFC9174, fault, session=Offended, only=["later-version"])
+            self.assertEqual(titles(report, verdict), {"later-version"}, explained(report))
+            self.assertEqual(report.stoppedBy, "4.3-later-version")
+
 
 class Endless(Session):
     def tick(self):
