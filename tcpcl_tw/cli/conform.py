@@ -92,6 +92,7 @@ def _run(flags: argparse.Namespace) -> int:
         return _list(flags, dialects)
     if bool(flags.address) == bool(flags.listen):
         raise ConfigurationError("give either ADDRESS or --listen (see tcpcl conform --help)")
+    dialects = _withTheCases(flags.only, dialects, nodeCalls=bool(flags.listen))
     options = _options(flags, settings)
     for path in filter(None, (flags.junit, flags.html)):
         _write(path, "", mode="a")
@@ -107,6 +108,21 @@ def _checkCases(words: list[str], dialects: list[Dialect]) -> None:
     for word in words:
         if not any(case.matches(word, dialect) for case, dialect in cases):
             raise unknown("case", word, (case.title for case, _ in cases))
+
+
+def _withTheCases(words: list[str], dialects: list[Dialect], nodeCalls: bool) -> list[Dialect]:
+    """In any other, a run would pass without having tested what was asked for."""
+    cases = [case for case in CASES if case.role.includes(nodeCalls)]
+    for word in words:
+        dialects = [
+            one
+            for one in dialects
+            if any(one in case.levels and case.matches(word, one) for case in cases)
+        ]
+    if not dialects:
+        role = "calls" if nodeCalls else "listens"
+        raise ConfigurationError(f"no dialect has {' and '.join(words)} for a node that {role}")
+    return dialects
 
 
 def _options(flags: argparse.Namespace, settings: Settings) -> Options:

@@ -39,7 +39,7 @@ class Conform(ProcessCase):
 
     def test_aCallerPasses(self):
         address = f"127.0.0.1:{self.reservePort()}"
-        flags = [*US, "--dialect=v3", "--only=ack-flags", "--json"]
+        flags = [*US, "--only=refusal-needs-acks", "--json"]  # Only v3 has that case.
         tester = self.spawn(BIN / "tcpcl", "conform", "--listen", address, *flags)
         tester.logs("waiting for the node to call")
         self.daemon("node", f"--peer=tester={address},dialect=v3,redial-min=50ms")
@@ -57,6 +57,8 @@ class Conform(ProcessCase):
             ("either ADDRESS or --listen",),
             ("either ADDRESS or --listen", "127.0.0.1:1", "--listen=127.0.0.1:1"),
             ("did you mean ack-flags", "--list", "--only=ack-flag"),
+            ("for a node that listens", "127.0.0.1:1", "--only=pause-between-calls"),
+            ("for a node that calls", "--listen=127.0.0.1:1", "--only=listener-waits"),
             ("--timeout cannot be", "127.0.0.1:1", "--timeout=soon"),
             ("--to cannot be", "127.0.0.1:1", "--to=there"),
             ("TLS takes --ca", "127.0.0.1:1", "--tls=required"),
