@@ -17,6 +17,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IDelayedCall
 from twisted.internet.threads import deferToThreadPool
 from twisted.logger import Logger
+from twisted.python.failure import Failure
 
 from ..common.clock import monotonicClock
 from ..common.text import describeError
@@ -57,7 +58,7 @@ class Arrivals:
         # Three names, each at least the one before: the last started, queued and stored.
         self._started = self._queued = self._stored = ""
         self._problem: str | None = None
-        """Why the program could not be started."""
+        """Why no command could be started."""
         self._pause = _FIRST_PAUSE
         self._nextTry: IDelayedCall | None = None
         self._listing: Deferred[Any] | None = None
@@ -124,7 +125,8 @@ class Arrivals:
             hook.terminate()
 
     def _resume(self) -> None:
-        self._stored = max(self._bundles(), default="")
+        with suppress(OSError):
+            self._stored = max(self._bundles(), default="")
         try:
             record = json.loads(self._record.read_bytes())
             started, unfinished = str(record["started"]), list(map(str, record["unfinished"]))
@@ -148,10 +150,10 @@ class Arrivals:
             if self._nextTry or len(self._running) >= self._settings.onArrivalJobs:
                 break
             self._run(self._command, queue)
-        if self._queued < self._stored and not self._waiting and not self._listing:
+        if self._queued < self._stored and not (self._waiting or self._listing or self._nextTry):
             span, pool = (self._queued, self._stored), self._reactor.getThreadPool()
             self._listing = deferToThreadPool(self._reactor, pool, self._list, *span)
-            self._listing.addCallback(self._listed, self._stored)
+            self._listing.addCallbacks(self._listed, self._notListed, (self._stored,))
 
     def _list(self, after: str, upTo: str) -> list[str]:
         return heapq.nsmallest(_NAMES_IN_MEMORY, (n for n in self._bundles() if after < n <= upTo))
@@ -162,9 +164,15 @@ class Arrivals:
         self._queued = names[-1] if len(names) == _NAMES_IN_MEMORY else upTo
         self._advance()
 
+    def _notListed(self, failure: Failure) -> None:
+        self._listing = None
+        if not (self._nextTry or self._stopping):
+            error: Any = failure.value
+            self._backOff(f"cannot list the inbox: {describeError(error)}")
+
     def _bundles(self) -> Iterator[str]:
         """Only the daemon's own names tell the order of arrival."""
-        with suppress(OSError), os.scandir(self._inbox) as entries:
+        with suppress(FileNotFoundError), os.scandir(self._inbox) as entries:
             yield from (entry.name for entry in entries if stampIn(entry.name) is not None)
 
     def _takeBatch(self, queue: deque[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """on-arrival: a command for the bundles in the inbox."""
 
 import contextlib
+import errno
 import tempfile
 from pathlib import Path
 from urllib.request import urlopen
@@ -171,6 +172,20 @@ class InThisProcess(TestCase):
         self.arrive(*range(1, 12))
         self.assertEqual(self.commands.describe()["waiting"], 3)
         self.assertEqual(await self.settled(11), [[number] for number in range(1, 12)])
+
+    async def test_noneIsPassedOverWhileTheInboxCannotBeListed(self):
+        def exhausted(path):
+            patch.restore()
+            raise OSError(errno.EMFILE, "Too many open files")
+
+        self.patch(arrivals, "_NAMES_IN_MEMORY", 1)
+        self.patch(arrivals, "_FIRST_PAUSE", 0.01)
+        self.install()
+        self.start()
+        patch = self.patch(arrivals.os, "scandir", exhausted)
+        self.arrive(0, 1, 2)
+        self.assertEqual(await self.settled(3), [[0], [1], [2]])
+        self.assertIn("cannot list the inbox: Too many open files", "".join(self.log))
 
     async def test_aStrangeFileInTheInboxHidesNothingAfterACrash(self):
         (self.spool.inbox / "7.bundle").touch()
