@@ -4,6 +4,7 @@ import difflib
 import json
 import re
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -131,9 +132,10 @@ def _lineOfContact(text: str, index: int) -> int:
     opening = re.search(r'"contacts"\s*:\s*\[\s*', text)
     position = opening.end() if opening else 0
     decoder, comma = json.JSONDecoder(parse_int=str), re.compile(r"\s*,\s*")
-    for _ in range(index if opening else 0):
-        if gap := comma.match(text, decoder.raw_decode(text, position)[1]):
-            position = gap.end()
+    with suppress(ValueError):  # We may have found another list of that name.
+        for _ in range(index if opening else 0):
+            if gap := comma.match(text, decoder.raw_decode(text, position)[1]):
+                position = gap.end()
     return text.count("\n", 0, position) + 1
 
 

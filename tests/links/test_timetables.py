@@ -153,6 +153,8 @@ class HDTN(Case):
             "line 9: endTime must be a number", text=self.text({}, {"endTime": None})
         )
         self.assertRejected("line 2: Expecting", text='{"contacts":\n[,]}')
+        decoy = '{"old": {"contacts": []}, ' + self.text({}, {"endTime": None})[1:]
+        self.assertRejected("endTime must be a number", text=decoy)
         self.assertRejected('no list of "contacts"', text="[]")
         self.assertRejected("nested too deeply", text="[" * 100_000)
 
