@@ -56,6 +56,12 @@ class Setting:
     def repeats(self) -> bool:
         return self.form.endswith("...")
 
+    def parseDefault(self) -> Any:
+        """Anew each time, since a relative path depends on the working folder."""
+        if self.repeats:
+            return self.parse((self.default or "").split())
+        return None if self.default is None else self.parse(self.default)
+
 
 def _row(
     name: str,
@@ -67,14 +73,7 @@ def _row(
     user: User = User.BOTH,
 ) -> T:
     setting = Setting(name, parse, default, form, help, place, user)
-    value: Any = None
-    if setting.repeats:
-        value = parse((default or "").split())
-    elif default is not None:
-        value = parse(default)
-    # A relative path is taken from the working folder as it is at the time, not at our import.
-    make = (lambda: parse(default)) if isinstance(value, Path) else (lambda: value)
-    row: T = field(default_factory=make, metadata={"setting": setting})
+    row: T = field(default_factory=setting.parseDefault, metadata={"setting": setting})
     return row
 
 
@@ -401,7 +400,7 @@ class Settings:
             setting, attribute = lookUp(name, place, user), ATTRIBUTES[name]
             try:
                 changes[attribute] = (
-                    getattr(Settings(), attribute) if value is None else setting.parse(value)
+                    setting.parseDefault() if value is None else setting.parse(value)
                 )
             except ValueError as error:
                 shown = printable(repr(value), 300)
