@@ -80,10 +80,8 @@ def _daemonRows(status: dict[str, Any]) -> dict[str, object]:
             for one in status["listeners"]
             if any(one.get("wire", {}).values())
         ],
-        "on-arrival": [
-            f"{commands[one]} {one}" for one in ("running", "waiting", "failed") if commands
-        ],
-        "on-arrival waits": commands.get("problem"),
+        "on-arrival": [f"{count} {state}" for state, count in commands.items()],
+        "on-arrival waits": status.get("on_arrival_problem"),
     }
 
 

@@ -101,15 +101,20 @@ class Arrivals:
     async def answerRetry(self, request: dict[str, Any]) -> AsyncIterator[int]:
         yield self.retry()
 
-    def describe(self) -> dict[str, Any] | None:
+    def describe(self) -> dict[str, int] | None:
+        """Only counts, since the `tcpcl status` of release 1.1.0 prints each value as one."""
         if not self._command:
             return None
         return {
             "running": len(self._running),
             "waiting": len(self._waiting) + len(self._retrying),
             "failed": self._failures.count,
-            "problem": self._problem if self._nextTry else None,
         }
+
+    @property
+    def problem(self) -> str | None:
+        """Why the program cannot be started."""
+        return self._problem if self._nextTry else None
 
     async def stop(self) -> None:
         """Commands that are running get a moment to finish, and then SIGTERM."""

@@ -316,6 +316,7 @@ class Daemon(Service):
             "last_reload": self._lastReload,
             "log_lines_dropped": self.log.dropped if self.log else 0,
             "on_arrival": self._arrivals.describe(),
+            "on_arrival_problem": self._arrivals.problem,
             **self._agent.describeSpool(),
         }
 

@@ -49,10 +49,7 @@ class Commands(CommandCase):
         self.deliver(daemon, 5)
         expected = [f"$HOME; x {path}" for path in daemon.inbox()]
         self.assertEqual(self.started(daemon, 2), expected[:2])
-        self.assertEqual(
-            daemon.status()["on_arrival"],
-            {"running": 2, "waiting": 3, "failed": 0, "problem": None},
-        )
+        self.assertEqual(daemon.status()["on_arrival"], {"running": 2, "waiting": 3, "failed": 0})
         daemon.stop()
 
         hold.unlink()
@@ -145,10 +142,11 @@ class InThisProcess(TestCase):
 
     async def settled(self, commands, failed=0):
         """The batches, once so many commands have run and nothing more is due."""
-        rest = {"running": 0, "waiting": 0, "failed": failed, "problem": None}
+        rest = {"running": 0, "waiting": 0, "failed": failed}
         await self.until(
             lambda: len(self.batches()) >= commands and self.commands.describe() == rest
         )
+        self.assertIsNone(self.commands.problem)
         return self.batches()
 
     async def test_aLoneBundleGoesAtOnceAndOthersTogetherInTheirOrder(self):
@@ -207,10 +205,10 @@ class InThisProcess(TestCase):
         self.patch(arrivals, "_FIRST_PAUSE", 0.01)
         self.start(onArrivalBatch=2)
         self.arrive(0, 1, 2)
-        self.assertIn("no program that can run", self.commands.describe()["problem"])
+        self.assertIn("no program that can run", self.commands.problem)
         self.program.write_text("#!/no/such/interpreter\n")
         self.program.chmod(0o755)
-        await self.until(lambda: "No such file" in self.commands.describe()["problem"])
+        await self.until(lambda: "No such file" in self.commands.problem)
         self.install()
         self.assertEqual(await self.settled(2), [[0, 1], [2]])
         self.assertEqual(sum("trying again" in line for line in self.log), 2)
