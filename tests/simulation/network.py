@@ -3,10 +3,10 @@
 from collections import deque
 from math import inf
 
-from twisted.internet import error, main
-from twisted.internet.abstract import FileDescriptor
-from twisted.internet.interfaces import IHalfCloseableProtocol
+from twisted.internet import main
 from twisted.python.failure import Failure
+
+from tests.support.network import Transport
 
 _FIN, _RESET = "FIN", "RST"
 _LONGEST_PIECE_SECONDS = 0.25
@@ -48,15 +48,14 @@ class Connection:
                 world.after(seconds, end.arrive, _RESET)
 
 
-class Socket(FileDescriptor):
+class Socket(Transport):
     def __init__(self, reactor, connection, host, peer):
-        super().__init__(reactor)
+        super().__init__(reactor, host, peer)
         self.connection, self.process = connection, reactor.process
         self.written = bytearray()
         self.lastHandedAt = 0.0
         """When the daemon gave the transport what that is now writing."""
         self._path, self._world = connection.path, connection.path.world
-        self._host, self._peer = host, peer
         self._underWay, self._received = deque(), bytearray()
         self._unread, self._busyUntil = 0, 0.0
         self._reading = self._writing = self._awake = self._closed = False
@@ -68,17 +67,6 @@ class Socket(FileDescriptor):
     def other(self):
         first, second = self.connection.ends
         return second if self is first else first
-
-    def attach(self, protocol):
-        self.protocol, self.connected = protocol, 1
-        self.startReading()
-        protocol.makeConnection(self)
-
-    def getHost(self):
-        return self._host
-
-    def getPeer(self):
-        return self._peer
 
     def startReading(self):
         self._reading = True
@@ -122,15 +110,8 @@ class Socket(FileDescriptor):
         return len(data)
 
     def abortConnection(self):
-        self._reading = self._writing = False
+        super().abortConnection()
         self.startReading = self.startWriting = lambda: None
-        self.reactor.callLater(0, self.connectionLost, Failure(error.ConnectionAborted()))
-
-    def connectionLost(self, reason):
-        if self.connected:
-            super().connectionLost(reason)
-            self.close(abort=bool(reason.check(error.ConnectionAborted)))
-            self.protocol.connectionLost(reason)
 
     def close(self, abort=False):
         """What the kernel does, also for a process that was killed."""
@@ -196,10 +177,5 @@ class Socket(FileDescriptor):
                 self.other._unread -= len(data)
                 self.other._wake()
             self.protocol.dataReceived(data)
-        elif self._ending is _RESET:
-            self.connectionLost(Failure(error.ConnectionLost()))
-        elif IHalfCloseableProtocol.providedBy(self.protocol):
-            self.stopReading()
-            self.protocol.readConnectionLost()
         else:
-            self.connectionLost(Failure(error.ConnectionDone()))
+            self._readEnd(self._ending is _RESET)

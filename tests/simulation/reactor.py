@@ -4,38 +4,13 @@ from functools import partial
 
 from twisted.internet import error
 from twisted.internet.address import IPv4Address
-from twisted.internet.defer import succeed
 from twisted.internet.interfaces import IReactorFDSet, IReactorThreads, IReactorTime
-from twisted.python.failure import Failure
 from twisted.python.threadpool import ThreadPool
 from zope.interface import implementer
 
+from tests.support.network import Connector, Port
+
 from .network import Connection, Socket
-
-
-class _Port:
-    def __init__(self, address, close):
-        self._address, self._close = address, close
-
-    def getHost(self):
-        return self._address
-
-    def stopListening(self):
-        self._close()
-        return succeed(None)
-
-
-class _Connector:
-    def __init__(self, factory):
-        self.factory, self.pending = factory, True
-
-    def fail(self, why):
-        if self.pending:
-            self.pending = False
-            self.factory.clientConnectionFailed(self, Failure(why))
-
-    def stopConnecting(self):
-        self.fail(error.UserError())
 
 
 @implementer(IReactorTime)
@@ -82,15 +57,15 @@ class Reactor:
 
     def listenUNIX(self, address, factory, **_):
         self.unixListeners[name := address.rpartition("/")[2]] = factory
-        return _Port(address, lambda: self.unixListeners.pop(name))
+        return Port(address, lambda: self.unixListeners.pop(name))
 
     def listenTCP(self, port, factory, backlog=50, interface=""):
         path = self._paths[port]
         path.listener = self, factory
-        return _Port(IPv4Address("TCP", interface, port), lambda: setattr(path, "listener", None))
+        return Port(IPv4Address("TCP", interface, port), lambda: setattr(path, "listener", None))
 
     def connectTCP(self, host, port, factory, timeout=None, bindAddress=None):
-        connector, path = _Connector(factory), self._paths[port]
+        connector, path = Connector(factory), self._paths[port]
         factory.startedConnecting(connector)
         self.callLater(2 * path.delay, self._connect, connector, path, host, port)
         return connector

@@ -31,18 +31,16 @@ class Pipe:
         self.ended = self.reset = False
 
 
-class Socket(ConnectionMixin, FileDescriptor):
-    _tlsClientDefault = True
+class Transport(FileDescriptor):
+    """What every simulated socket does, however its octets travel."""
 
-    def __init__(self, network, host, peer, incoming, outgoing):
-        super().__init__(network)
-        self.incoming, self.outgoing = incoming, outgoing
+    def __init__(self, reactor, host, peer):
+        super().__init__(reactor)
         self._host, self._peer = host, peer
         self.protocol = None
 
     def attach(self, protocol):
         self.protocol, self.connected = protocol, 1
-        self.reactor.sockets.append(self)
         self.startReading()
         protocol.makeConnection(self)
 
@@ -52,16 +50,44 @@ class Socket(ConnectionMixin, FileDescriptor):
     def getPeer(self):
         return self._peer
 
+    def abortConnection(self):
+        self.stopReading()
+        self.stopWriting()
+        self.reactor.callLater(0, self.connectionLost, Failure(error.ConnectionAborted()))
+
+    def connectionLost(self, reason):
+        if self.connected:
+            super().connectionLost(reason)
+            self.close(abort=bool(reason.check(error.ConnectionAborted)))
+            self.protocol.connectionLost(reason)
+
+    def close(self, abort):
+        """What the kernel does."""
+        raise NotImplementedError
+
+    def _readEnd(self, reset):
+        if reset:
+            self.connectionLost(Failure(error.ConnectionLost()))
+        elif IHalfCloseableProtocol.providedBy(self.protocol):
+            self.stopReading()
+            self.protocol.readConnectionLost()
+        else:
+            self.connectionLost(Failure(error.ConnectionDone()))
+
+
+class Socket(ConnectionMixin, Transport):
+    _tlsClientDefault = True
+
+    def __init__(self, network, host, peer, incoming, outgoing):
+        super().__init__(network, host, peer)
+        self.incoming, self.outgoing = incoming, outgoing
+        network.sockets.append(self)
+
     def cut(self):
         """Break the link, losing what is in flight."""
         for pipe in (self.incoming, self.outgoing):
             pipe.octets.clear()
             pipe.reset = True
-
-    def abortConnection(self):
-        self.stopReading()
-        self.stopWriting()
-        self.reactor.callLater(0, self.connectionLost, Failure(error.ConnectionAborted()))
 
     def writeSomeData(self, data):
         pipe = self.outgoing
@@ -75,14 +101,11 @@ class Socket(ConnectionMixin, FileDescriptor):
     def _closeWriteConnection(self):
         self.outgoing.ended = True
 
-    def connectionLost(self, reason):
-        if self.connected:
-            super().connectionLost(reason)
-            self.reactor.sockets.remove(self)
-            self.outgoing.ended = self.incoming.reset = True
-            if reason.check(error.ConnectionAborted) or self.incoming.octets:
-                self.outgoing.reset = True
-            self.protocol.connectionLost(reason)
+    def close(self, abort):
+        self.reactor.sockets.remove(self)
+        self.outgoing.ended = self.incoming.reset = True
+        if abort or self.incoming.octets:
+            self.outgoing.reset = True
 
     def step(self):
         """Read once and write once. True if anything happened."""
@@ -104,29 +127,24 @@ class Socket(ConnectionMixin, FileDescriptor):
             self.protocol.dataReceived(data)
         elif pipe.octets or not (pipe.ended or pipe.reset):
             return False
-        elif pipe.reset:
-            self.connectionLost(Failure(error.ConnectionLost()))
-        elif IHalfCloseableProtocol.providedBy(self.protocol):
-            self.stopReading()
-            self.protocol.readConnectionLost()
         else:
-            self.connectionLost(Failure(error.ConnectionDone()))
+            self._readEnd(pipe.reset)
         return True
 
 
-class _Port:
-    def __init__(self, network, number):
-        self._network, self._number = network, number
+class Port:
+    def __init__(self, address, close):
+        self._address, self._close = address, close
 
     def getHost(self):
-        return IPv4Address("TCP", "127.0.0.1", self._number)
+        return self._address
 
     def stopListening(self):
-        self._network.listeners.pop(self._number, None)
+        self._close()
         return succeed(None)
 
 
-class _Connector:
+class Connector:
     def __init__(self, factory):
         self.factory, self.pending = factory, True
 
@@ -183,11 +201,11 @@ class Network(Clock):
             raise error.CannotListenError(interface, port, cause)
         port = port or next(self._ports)
         self.listeners[port] = factory
-        return _Port(self, port)
+        return Port(IPv4Address("TCP", "127.0.0.1", port), lambda: self.listeners.pop(port, None))
 
     def connectTCP(self, host, port, factory, timeout=30, bindAddress=None):
         self.dials.append((self.seconds(), host, port))
-        connector = _Connector(factory)
+        connector = Connector(factory)
         factory.startedConnecting(connector)
         if port not in self.blackHoles:
             near = IPv4Address("TCP", self.callerHost, next(self._ports))
