@@ -8,6 +8,7 @@ from pathlib import Path
 from socket import MSG_PEEK, MSG_WAITALL
 from unittest import skipUnless
 
+from tests.support.effort import effort
 from tests.support.octets import END, V4, uint
 from tests.support.processes import ProcessCase
 from tests.support.sockets import Listener, call
@@ -100,6 +101,7 @@ class Urgent(HandlingCase):
         self.noticed()
         self.finish(line, *begun)
         self.assertEqual([bundle[:1] for bundle in accept(line, 7)], [b"!"] * 6 + [b"\0"])
+        self.assertNotIn("broke after", self.node.log)
 
 
 class Renaming(HandlingCase):
@@ -284,7 +286,7 @@ class Watches(ProcessCase):
         configure("peer0")
         node = self.daemon("node", "--config", config)
         before = watches()
-        for n in range(1, 9):
+        for n in range(1, effort(9, 151)):
             configure(f"peer{n}")
             node.process.send_signal(signal.SIGHUP)
             node.until(node.outbox(f"peer{n}").exists)
