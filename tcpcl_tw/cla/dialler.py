@@ -110,7 +110,7 @@ class Dialler:
             self._remember(Approach(approach.dialect, False))
         elif approach.isAGuess and isinstance(ending, ConnectionBroken | TimedOut):
             # A link that breaks may have cut those handshakes too, and is what resumption is for.
-            self._remember(Approach(approach.dialect))
+            self._remember(Approach(dialects[0]))
         elif session.resumes:
             self._remember(approach)
 

@@ -22,7 +22,7 @@ class Approach:
     hasResumed: bool = False
     """The peer is one of ours, so a close or silence is the link's doing."""
     isAGuess: bool = False
-    """We gave up the offer for closes that may all have been the link's doing."""
+    """We gave up resumption for closes that may all have been the link's doing."""
 
 
 class Memory:
@@ -79,7 +79,8 @@ class Round:
             self._nextDialect(ending, atClose)
             return None
         elif atClose is ResumptionState.OFFERED and not approach.hasResumed:
-            self._closesOnOffer += 1
+            # It has answered in this dialect, so earlier silence in it was the link's doing.
+            self._closesOnOffer, self._probed = self._closesOnOffer + 1, False
             if self._closesOnOffer == _CLOSES_BEFORE_BLAMING_THE_OFFER:
                 self._blameTheOffer()
         else:
@@ -96,7 +97,7 @@ class Round:
         self._closesOnOffer, self._probedWithoutOffer = 0, True
 
     def _nextDialect(self, ending: SessionEnded, atClose: ResumptionState | None) -> None:
-        probeEnding = self.approach.probeEnding
+        probeEnding, isAGuess = self.approach.probeEnding, False
         if isinstance(ending, VersionMismatch) and (version := ending.version) is not None:
             # The version that the peer spoke, then the older ones that it may also speak.
             fitting = [d for d in self._untried if (d.version or 0) <= version]
@@ -104,7 +105,7 @@ class Round:
         elif atClose is ResumptionState.POSSIBLE and self.approach.dialect.canResume:
             # Behind a relay, a node that is down closes too. Falling back would cost resumption.
             why = f"the peer is up, so {self._first.dialect.name} gets another try"
-            probeEnding = None if self._probed else SessionAborted(why)
+            probeEnding, isAGuess = None if self._probed else SessionAborted(why), True
         self.exhausted = not self._untried
         if self._untried:
-            self.approach = Approach(self._untried.pop(0), probeEnding=probeEnding)
+            self.approach = Approach(self._untried.pop(0), True, probeEnding, isAGuess=isAGuess)

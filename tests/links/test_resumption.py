@@ -393,6 +393,22 @@ class CutBeforeTheHeader(ResumingCase):
         self.down = [True, False, True]
         self.assertEqual(self.successResultOf(self.connect()).dialect, "v3")
 
+    def test_thatGuessIsForgottenWhenTheLinkBreaks(self):
+        self.down = [True, False, True]
+        self.successResultOf(self.connect())
+        self.network.sockets[-1].cut()
+        self.network.run()
+        self.assertTrue(self.successResultOf(self.connect()).resumes)
+
+    def test_nodeThatHasAnsweredInV4GetsAnotherTry(self):
+        factory = self.network.listeners[PORT]
+        silent = [Answerer(self.network, lambda _: None) for _ in range(2)]
+        build, cuts = factory.buildProtocol, [silent[0], None, ClosesAfterTheHeader(self.network)]
+        cuts.append(silent[1])
+        factory.buildProtocol = lambda address: (cuts and cuts.pop(0)) or build(address)
+        self.assertTrue(self.successResultOf(self.connect()).resumes)
+        self.assertEqual(cuts, [])
+
     def test_nodeThatHasResumedIsNotFallenBackFrom(self):
         self.successResultOf(self.connect()).terminate()
         self.down = [True]

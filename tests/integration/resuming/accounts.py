@@ -5,6 +5,8 @@ import os
 from collections import Counter
 from contextlib import suppress
 
+from tcpcl_tw.spool.outfile import SMALL
+
 
 class Account:
     def __init__(self, dice, outbox, inbox):
@@ -28,6 +30,9 @@ class Account:
         if self._dice.random() < 0.7:
             with path.open("r+b") as file:
                 file.write(new)
+            # A sender that restarts cannot tell this from a rename, so it keeps the file's key
+            # but does not believe a peer that has it already.
+            self._most[_digest(new)] += len(new) > SMALL
         elif not self._place(name, new):
             return
         os.utime(path, ns=(was.st_atime_ns, was.st_mtime_ns))

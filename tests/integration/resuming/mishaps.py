@@ -160,6 +160,8 @@ class Trial(ExitStack):
         """Each node dials the next, through a link."""
         for place, name in reversed(list(enumerate(self._names))):
             flags = ["--node-id", f"ipn:{place + 1}.0", "--urgent", "*.alarm"]
+            # Cuts that pass only handshakes of v3 would lead to that, which has no receipts.
+            flags += ["--dialect", "v4"]
             towards = {"left": "", "right": ""}
             if name == "gateway":
                 towards = {"left": ",forward=left", "right": ",forward=right"}
