@@ -5,7 +5,6 @@ import io
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from traceback import clear_frames
 from typing import IO, Any, TypeVar
 
 from twisted.internet.defer import Deferred, execute
@@ -141,8 +140,8 @@ class FileSource:
 
     def _failed(self, failure: Failure) -> None:
         self._error = failure.value
-        # They hold the piece that was read, and are part of a cycle.
-        clear_frames(failure.tb)
+        # Its frames lead back to us, and that cycle would keep our pieces until a collection.
+        failure.cleanFailure()
 
     def _read(self, position: int) -> bytes:
         size = min(self._pieceSize, self.length - position)

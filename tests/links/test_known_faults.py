@@ -1,6 +1,8 @@
 """Faults that other implementations have shipped, and that we must not."""
 
+import gc
 import tracemalloc
+import weakref
 from io import BytesIO
 
 from twisted.internet.defer import Deferred
@@ -191,6 +193,18 @@ class Sending(LinkCase):
         self.network.wait(6)
         self.failureResultOf(sending, BundleUnreadable)
         self.assertEqual(self.farAgent.bundles, [])
+
+    def test_fileThatCouldNotBeReadIsLetGoWithoutACollection(self):
+        """With it goes the piece that was read ahead, of which each cut left one behind."""
+        session, _ = self.pair()
+        gc.disable()
+        self.addCleanup(gc.enable)
+        file = BytesIO(bytes(3 * 2**20))
+        session.send(file).addErrback(lambda failure: None)
+        file.truncate(5 * 2**19)
+        file = weakref.ref(file)
+        self.network.wait(6)
+        self.assertIsNone(file())
 
 
 class OddMRUs(LinkCase):
