@@ -55,7 +55,8 @@ class Answers:
             self.add(answer)
         while self._line and (first := self._line[0]).answer is not None:
             self._release(self._line.popleft())
-            self._out += [first.answer, *first.behind]
+            self._out.append(first.answer)
+            self._out += first.behind
 
     def dropFrom(self, slot: Slot | None) -> None:
         """Never send this answer or a later one: the peer would credit it to the wrong bundle."""

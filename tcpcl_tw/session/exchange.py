@@ -82,6 +82,11 @@ class Exchange:
         return self._window.acked < self._window.sent
 
     @property
+    def hasMoreToWrite(self) -> bool:
+        waiting = self.queue.transfers or self.queue.awaitingDigests or self._outstanding.doubt
+        return bool(waiting or self._output.messages)
+
+    @property
     def paused(self) -> bool:
         return self._receiver.paused
 

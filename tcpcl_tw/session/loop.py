@@ -5,12 +5,15 @@ from contextlib import contextmanager
 
 
 class Loop:
-    """Every event changes some state and calls `run`. That repeats `step` until nothing changes."""
+    """Every event changes some state and calls `run`. That repeats `step` until nothing changes.
 
-    __slots__ = ("_afterStep", "_again", "_step", "running")
+    `runSoon` leaves it to the reactor's next turn, so that many events share one step.
+    """
 
-    def __init__(self, step: Callable[[], None]) -> None:
-        self._step = step
+    __slots__ = ("_afterStep", "_again", "_step", "runSoon", "running")
+
+    def __init__(self, step: Callable[[], None], runSoon: Callable[[], None]) -> None:
+        self._step, self.runSoon = step, runSoon
         self._afterStep: list[Callable[[], None]] = []
         self._again = self.running = False
 

@@ -196,7 +196,7 @@ class Receiver:
     def dropInterrupted(self) -> None:
         self._dropSuspended("the peer did not go on with it within stall-timeout")
 
-    def reconsiderPause(self) -> None:
+    def reconsiderPause(self, soon: bool = False) -> None:
         latest = self._reception or self._finishing
         paused = self.state is not _STOPPED and (
             (latest is not None and latest.paused)
@@ -205,7 +205,7 @@ class Receiver:
         )
         if paused != self.paused:
             self.paused = paused
-            self._loop.run()
+            self._loop.runSoon() if soon else self._loop.run()
 
     def _enter(self, state: State) -> None:
         self.state = move(self.state, state)
@@ -385,7 +385,8 @@ class Receiver:
         if last := not self._answers.waiting:
             self._finishing = None
         if self.paused:
-            self.reconsiderPause()
+            # Answers come in batches, and each by itself would let just one more bundle in.
+            self.reconsiderPause(soon=self._output.writing)
         # While the link has a write, the answer waits for that to drain in any case.
         if last or (self._output.messages and not self._output.writing):
             self._onSettled()

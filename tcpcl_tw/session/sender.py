@@ -35,6 +35,7 @@ _UNPACED_BATCH = 2**18
 _SEGMENT_COST = 128
 """Charged to a batch for each segment, so that a tiny MRU cannot make one step endless."""
 _TRIAL_SEGMENT = 128
+_WHOLE = START | END
 _HEADER_GAP = 0.2
 _DOUBT_SECONDS = 5.0
 _EXCHANGING, _BETWEEN_TRANSFERS = State.EXCHANGING_PARTIAL_BUNDLES, State.BETWEEN_TRANSFERS
@@ -199,9 +200,13 @@ class Sender:
                 chunk, length = transfer.piece, transfer.length
                 transfer.id, outstanding.nextID = number, number + 1
                 running[number] = transfer
-                if len(chunk) == length <= size and not transfer.key:
+                key = transfer.key
+                if len(chunk) == length <= size and (not key or key.total == length):
                     transfer.piece, transfer.sent = b"", length
-                    pieces.append(encodeStart(number, length, length, transfer.items, peer))
+                    if key:
+                        pieces.append(dialect.encodeResumableStart(number, _WHOLE, length, key))
+                    else:
+                        pieces.append(encodeStart(number, length, length, transfer.items, peer))
                     pieces.append(chunk)
                     queue.popleft()
                 else:
@@ -217,7 +222,7 @@ class Sender:
         if whole:
             self._queue.sentAll()
         if transfer.key:
-            flags = START | END if whole else START
+            flags = _WHOLE if whole else START
             if whole:
                 self._resumption.ended(transfer)
             return self._dialect.encodeResumableStart(transfer.id, flags, length, transfer.key)

@@ -87,7 +87,7 @@ class Session:
         self._calls = AgentCalls(context.agent, self, context.log)
         limits = Limits(settings.maxNodeIDLength, settings.maxExtensionOctets)
         self._reader = Reader(dialects, limits)
-        self._loop = Loop(self._step)
+        self._loop = Loop(self._step, self._tickSoon)
         self._timer = Timer(context.clock, self._tick)
         self._termination = Termination(context, self._agreed, self._timer, self._enter)
         self._opening: Opening | None = None
@@ -328,7 +328,8 @@ class Session:
         self._output.writing = False
         if self._exchange:
             self._exchange.drained()
-        self._loop.run()
+        if not self._exchange or self._exchange.hasMoreToWrite or self._termination.cause:
+            self._loop.run()
 
     def inputEnded(self) -> None:
         self._inputEnded = True
@@ -398,6 +399,9 @@ class Session:
         if not self._liveness.idle and exchange.idle:
             self._liveness.setIdle(True)
 
+    def _tickSoon(self) -> None:
+        self._timer.fireBy(self._context.clock.seconds())
+
     def _tick(self, now: float) -> None:
         if self._exchange and not self._termination.closing:
             self._exchange.keepAlive(now)
@@ -427,7 +431,7 @@ class Session:
         if self._liveness.idle:
             self._liveness.setIdle(False)
         if self._context.startsLater:
-            self._timer.fireBy(self._context.clock.seconds())
+            self._tickSoon()
         elif not self._output.writing:
             self._loop.run()
 

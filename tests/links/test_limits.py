@@ -189,6 +189,22 @@ class Queues(LinkCase):
     def test_maxPendingReceptionsPausesReading(self):
         self.pausesAt({"max-pending-receptions": 3}, 3)
 
+    def test_readingGoesOnThoughOurOwnWriteIsStuck(self):
+        """Or two nodes that had both paused would each wait for the other to read."""
+        session, peer = self.v4({"max-pending-receptions": 2})
+        waiting = []
+        self.agent.onBundle = lambda *_: waiting.append(Deferred()) or waiting[-1]
+        peer.transport.pauseProducing()
+        session.send(bytes(2**22))
+        peer.say(V4.ack(0, 128, START))
+        self.network.wait(25)
+        self.assertTrue(session.writing)
+        peer.say(*(V4.segment(number, bytes(100)) for number in range(3)))
+        self.assertEqual(len(waiting), 2)
+        waiting[0].callback(None)
+        self.network.wait(0.01)
+        self.assertEqual(len(waiting), 3)
+
     def test_maxPendingOctetsPausesReading(self):
         self.pausesAt({"max-pending-octets": 350}, 4)
 
