@@ -42,6 +42,19 @@ class Governable(Protocol):
 
 
 @runtime_checkable
+class Pausing(Protocol):
+    """It tells what holds up its receptions, each of which is `Interruptible`."""
+
+    @property
+    def paused(self) -> bool: ...
+
+
+class Interruptible(Protocol):
+    interruptedAt: float | None
+    """When an urgent bundle took its place, until its sender goes on with it."""
+
+
+@runtime_checkable
 class Withdrawing(Protocol):
     """It can stop sending a file that a user has removed or changed."""
 

@@ -9,6 +9,7 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from ...common.bundlelog import bundleLog
+from ...common.ownsession import Interruptible, Pausing
 from ...common.text import describePeer
 from ...errors import ReceptionFailed, Refusal
 from ...interfaces import IBundleSink, ICLASession, IReception
@@ -61,6 +62,7 @@ class Receiver:
         """The other direction of the session, and the outbox that it serves."""
         self._shared, self._session, self._warn = shared, session, warn
         self._resumes, self._who = resumes(session), describePeer(session.peer)
+        self._ours = session if isinstance(session, Pausing) else None
         self._nextLook = Timer(shared.disk, self._look)
         self._movedAt, self._reportedWaiting = 0.0, False
 
@@ -128,13 +130,14 @@ class Receiver:
         if self.sinks:
             self._nextLook.within(_LOOK_EVERY)
         # The rest of an interrupted bundle lies behind those that wait, perhaps for its room.
-        interrupted = False
-        for sink in list(self.sinks):
-            since, room = getattr(sink.reception, "interruptedAt", None), self._shared.store.room
-            interrupted |= since is not None
-            # Its sender may never go on with it.
-            if since is not None and room.shortAt > since and not _awaitsDigest(sink.draft):
-                sink.draft.giveWay(RefusalReason.NO_RESOURCES, "its room was needed meanwhile")
+        interrupted, room = False, self._shared.store.room
+        for sink in list(self.sinks) if self._ours else ():
+            reception: Interruptible | None = sink.reception
+            if reception and (since := reception.interruptedAt) is not None:
+                interrupted = True
+                # Its sender may never go on with it.
+                if room.shortAt > since and not _awaitsDigest(sink.draft):
+                    sink.draft.giveWay(RefusalReason.NO_RESOURCES, "its room was needed meanwhile")
         waiting = [sink.draft for sink in self.sinks if sink.draft.waiting]
         if not waiting:
             self._movedAt = self.now()
@@ -151,7 +154,7 @@ class Receiver:
         seconds = self.now() - self._movedAt
         if self._resumes:
             return seconds >= PATIENCE
-        unread = getattr(self._session, "paused", False) and self.sender and self.sender.running
+        unread = self._ours and self._ours.paused and self.sender and self.sender.running
         # A circle of full outboxes may run through other nodes. We see only our own part of it.
         holdsUpOthers = self._shared.store.folder(self.route.collects).shortAt > self._movedAt
         inACircle = holdsUpOthers and self._nextHop and self._nextHop.senders
