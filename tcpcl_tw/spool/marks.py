@@ -40,7 +40,7 @@ class Marks:
 
     def forget(self, names: Collection[str]) -> None:
         for marked in self.held, self.promoted:
-            if not marked.isdisjoint(names):
+            if marked and not marked.isdisjoint(names):
                 marked.difference_update(names)
                 self._nextSave.within(_SAVE_AFTER)
 

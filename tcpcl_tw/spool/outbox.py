@@ -158,7 +158,7 @@ class Outbox:
         """It was delivered from memory, and will have no file."""
         del self.entries[entry.name]
         entry.state = _GONE
-        if self.scanner.unqueued[0]:
+        if self.scanner.backlog.count:
             self._nextRefill.by(0)
 
     def storing(self, entry: Entry) -> None:
@@ -229,7 +229,7 @@ class Outbox:
     async def take(self, most: int = MOST_TAKEN, large: int = 1, keyed: bool = False) -> Taken:
         """Open the next few files: all urgent or none, and so many at most that are not `SMALL`.
 
-        A large one keeps writers out until `letWritersIn`.
+        A large one keeps writers out until its stream is given to `letWritersIn`.
         """
         chosen: list[Entry] = []
         octets = 0
@@ -258,11 +258,6 @@ class Outbox:
         self.scanner.wake()
         return taken
 
-    def letWritersIn(self, entry: Entry) -> None:
-        """Call it once the reader of its stream would notice a change."""
-        if entry.stream:
-            self._files.letWritersIn(entry.stream)
-
     def _opened(self, entry: Entry, opened: Opened) -> None:
         bundle, contents, before = opened.bundle, opened.contents, entry.contents
         same = before and self._isUnchanged(before, contents)
@@ -273,7 +268,8 @@ class Outbox:
             entry.key, entry.keyInDoubt = opened.key, opened.keyInDoubt
         if entry.stream:
             contents.watch = self._watcher.addFile(entry.stream, partial(self._written, entry))
-        self._unwatch(entry)
+        if before and before.watch:
+            self._watcher.remove(before.watch)
         entry.contents, entry.size, entry.changed = contents, contents.stamp[1], contents.stamp[3]
 
     def _notOpened(self, entry: Entry, error: Exception) -> None:
@@ -415,7 +411,9 @@ class Outbox:
     def _drop(self, entry: Entry) -> None:
         del self.entries[entry.name]
         entry.state = _GONE
-        self._unwatch(entry)
+        if entry.contents and entry.contents.watch:
+            self._watcher.remove(entry.contents.watch)
+            entry.contents.watch = None
         # A batch of files ends at once, and one refill serves them all.
         self._nextRefill.by(0)
 
@@ -521,11 +519,6 @@ class Outbox:
         if before.watch:
             self._watcher.doRead()
         return before.surviveIn(now)
-
-    def _unwatch(self, entry: Entry) -> None:
-        if entry.contents and entry.contents.watch:
-            self._watcher.remove(entry.contents.watch)
-            entry.contents.watch = None
 
     def _cancel(self, entries: list[Entry], why: str) -> None:
         for entry in entries:

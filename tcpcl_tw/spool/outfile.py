@@ -83,11 +83,6 @@ class OutFiles:
         except (OSError, Unsettled) as error:
             return error.with_traceback(None)
 
-    def letWritersIn(self, stream: IO[bytes]) -> None:
-        if self._leasesTell is not False:
-            with suppress(OSError, ValueError):
-                fcntl.fcntl(stream, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-
     def dispose(self, entry: Entry, why: str | None) -> str | Exception | None:
         """Remove it or, given a reason, set it aside and return its name in `failed/`."""
         path, descriptor = f"{self._folder}/{entry.name}", None
@@ -128,15 +123,9 @@ class OutFiles:
             _checkSettled(entry, changed, leased, terms)
             _outlastTick(changed)
         key, inDoubt = (entry.key, entry.keyInDoubt) if known else (None, False)
-
-        def ownKey() -> bytes:
-            if changed % _COARSE_TIMESTAMP == 0:
-                return randomKey()
-            return fileKey(f"{self.where}/{entry.name}", descriptor, stamp, terms.clockWasSetBack)
-
         if size > SMALL:
             if terms.keyed and not key:
-                own = ownKey()
+                own = self._ownKey(entry, descriptor, stamp, terms)
                 # Two names of one inode are two bundles, and must not share a key.
                 inherits = links == 1 and not (entry.contents and entry.contents.written)
                 table = self._spool.records / "keys"
@@ -149,8 +138,14 @@ class OutFiles:
             raise Unsettled(0, terms.settle)
         if terms.keyed and not key:
             token = tokenIn(entry.name)
-            key = forwardingKey(token, octets) if token else ownKey()
+            key = token and forwardingKey(token, octets)
+            key = key or self._ownKey(entry, descriptor, stamp, terms)
         return Opened(octets, Contents(stamp, zlib.crc32(octets)), key, inDoubt)
+
+    def _ownKey(self, entry: Entry, descriptor: int, stamp: Stamp, terms: Terms) -> bytes:
+        if stamp[3] % _COARSE_TIMESTAMP == 0:
+            return randomKey()
+        return fileKey(f"{self.where}/{entry.name}", descriptor, stamp, terms.clockWasSetBack)
 
     def _compare(self, entry: Entry, before: Contents) -> None:
         """Raises `Changed`, or `FileNotFoundError` if its name now stands for another file."""
@@ -181,6 +176,13 @@ class OutFiles:
         except OSError:
             return False
         return True
+
+
+def letWritersIn(stream: IO[bytes]) -> None:
+    """Call it once the reader of that stream would notice a change."""
+    if hasattr(fcntl, "F_SETLEASE"):
+        with suppress(OSError, ValueError):
+            fcntl.fcntl(stream, fcntl.F_SETLEASE, fcntl.F_UNLCK)
 
 
 def stampOf(status: os.stat_result) -> Stamp:

@@ -188,7 +188,8 @@ class Room:
         if stored or kept:
             self._free -= (kept or claim.held) + self._block
             self._freeFiles -= 1
-        self._hold(claim, 0)
+        if claim.held:
+            self._hold(claim, 0)
         waited = self._line.pop(claim, None)
         if waited and claim.wanted > SMALL_CLAIM:
             self._turnsKept[claim.sender.identity, claim.wanted] = claim.turn

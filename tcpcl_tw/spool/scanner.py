@@ -265,11 +265,11 @@ class Scanner:
         return entry.place is not Place.FOLDER or entry.state is State.OPENING
 
     def _changed(self, changes: Changes | None) -> None:
+        gone = []
         for name, change in (changes or {}).items():
             entry = self._entries.get(name)
             if change is Change.REMOVED or change is Change.RENAMED_OUT:
-                self._nonFiles.discard(name)
-                self._marks.forget((name,))
+                gone.append(name)
                 # Most removals are our own, and need no look.
                 ours = entry and entry.place is Place.LEAVING and change is Change.REMOVED
                 if ours or not (entry or self._looking):
@@ -279,6 +279,8 @@ class Scanner:
                 continue
             if not self.rules.skips(name):
                 self._changes[name] = change
+        self._nonFiles.difference_update(gone)
+        self._marks.forget(gone)
         self._scanWanted |= changes is None
         if len(self._changes) > MOST_QUEUED:
             self._scanWanted, self._changes = True, {}

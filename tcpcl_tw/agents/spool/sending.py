@@ -11,7 +11,7 @@ from ...spool.disk import Disk, Timer
 from ...spool.entry import Entry
 from ...spool.names import SenderID
 from ...spool.outbox import MOST_TAKEN, Outbox
-from ...spool.outfile import SMALL
+from ...spool.outfile import SMALL, letWritersIn
 from ..counters import Counters
 from ..routes import Carries
 from .relay import Relay
@@ -174,7 +174,8 @@ class Sending:
                 if sender in self.senders and sender.mayCarry(entry) and not sender.session.ending:
                     openFiles.used += entry.stream is not None
                     sender.send(entry, bundle)
-                    outbox.letWritersIn(entry)
+                    if entry.stream:
+                        letWritersIn(entry.stream)
                 else:
                     outbox.putBack(entry)
         finally:
