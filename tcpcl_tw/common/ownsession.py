@@ -41,24 +41,20 @@ class Governable(Protocol):
     def sever(self, cause: SessionEnded) -> None: ...
 
 
-@runtime_checkable
-class Pausing(Protocol):
-    """It tells what holds up its receptions, each of which is `Interruptible`."""
-
-    @property
-    def paused(self) -> bool: ...
-
-
 class Interruptible(Protocol):
     interruptedAt: float | None
     """When an urgent bundle took its place, until its sender goes on with it."""
 
 
 @runtime_checkable
-class Withdrawing(Protocol):
-    """It can stop sending a file that a user has removed or changed."""
+class OwnSession(Protocol):
+    """What the spool asks of a session of ours, whose receptions are `Interruptible`."""
 
-    def withdraw(self, results: Container[object], evenIfBegun: bool = True) -> None: ...
+    @property
+    def paused(self) -> bool: ...
+
+    def withdraw(self, results: Container[object], evenIfBegun: bool = True) -> None:
+        """Stop sending a file that a user has removed or changed."""
 
     def sendResumable(
         self,

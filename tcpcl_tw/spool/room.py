@@ -306,8 +306,8 @@ class Room:
                         dropped.append(self._partials.drop(holder, "its room is needed"))
                     else:
                         decided[holder] = None
-                # A disk may grow, so the only copy of a bundle waits even if it is larger.
-                tooLarge = claim.wanted > self._size and claim.repeatable
+                # Disk and quota may grow, so the only copy of a bundle waits even if it is larger.
+                tooLarge = claim.repeatable and claim.wanted > min(self._size, self._quota or inf)
                 if self._disk.stopping or tooLarge or not (claim.patient or inTheWay):
                     decided[claim] = None
         self._outdated |= bool(dropped)

@@ -9,7 +9,7 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from ...common.bundlelog import bundleLog
-from ...common.ownsession import Interruptible, Pausing
+from ...common.ownsession import Interruptible, OwnSession
 from ...common.text import describePeer
 from ...errors import ReceptionFailed, Refusal
 from ...interfaces import IBundleSink, ICLASession, IReception
@@ -62,7 +62,7 @@ class Receiver:
         """The other direction of the session, and the outbox that it serves."""
         self._shared, self._session, self._warn = shared, session, warn
         self._resumes, self._who = resumes(session), describePeer(session.peer)
-        self._ours = session if isinstance(session, Pausing) else None
+        self._ours = session if isinstance(session, OwnSession) else None
         self._nextLook = Timer(shared.disk, self._look)
         self._movedAt, self._reportedWaiting = 0.0, False
 

@@ -11,7 +11,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from ...common.bundlelog import bundleLog
-from ...common.ownsession import Withdrawing
+from ...common.ownsession import OwnSession
 from ...common.text import describePeer, printable
 from ...errors import BundleTooLarge, InvalidBundle, TransferInterrupted, TransferRefused
 from ...interfaces import ICLASession, IResumableSession
@@ -69,7 +69,7 @@ class Sender:
         self._outbox, self._relay, self._now = outbox, relay, clock.seconds
         self._counters, self._lastDelivery, self._onResult = counters, lastDelivery, onResult
         self._resumable = IResumableSession(session, None)
-        self._ours = session if isinstance(session, Withdrawing) else None
+        self._ours = session if isinstance(session, OwnSession) else None
         self._acks = session.parameters.acks
         self._peer = describePeer(session.peer)
         self._timed: Entry | None = None

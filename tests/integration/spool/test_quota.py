@@ -1,8 +1,11 @@
 """The spool's quota: refusing or pushing back, and recovering."""
 
 import os
+from types import SimpleNamespace
 
 from tcpcl_tw.agents.spool import receiving
+from tcpcl_tw.errors import ConnectionBroken
+from tcpcl_tw.values import SessionState
 from tests.support.octets import END, START, V3, V4
 from tests.support.simulated import ADDRESS
 
@@ -124,6 +127,35 @@ class Waiting(QuotaCase):
         line = greet(self.caller())
         line.say(V4.segment(0, bytes(6), START), V4.segment(0, bytes(5), END))
         line.expect(V4.ack(0, 6, START), V4.refuse(0, NO_RESOURCES))
+
+    def test_soIsOneThatWaitsWhenTheQuotaIsLoweredBelowIt(self):
+        self.full("--when-full", "wait")
+        line = greet(self.caller())
+        line.say(V4.segment(0, bytes(8)), V4.segment(1, b"one"))
+        self.network.wait(2)
+        self.agent._receiving.store.configure(quota=5, partialMaxAge=0)
+        self.empty(self.inbox)
+        line.expect(V4.refuse(0, NO_RESOURCES), V4.ack(1, 3))
+
+    def test_sessionOfAnotherLayerIsNotTakenForOursByAName(self):
+        class Foreign:
+            paused, ending = False, None
+
+        self.full()
+        ours, session = next(iter(self.agent.sessions)), Foreign()
+        for name in ("label", "peer", "parameters", "active"):
+            setattr(session, name, getattr(ours, name))
+        self.agent.sessionStateChanged(session, SessionState.ESTABLISHED)
+        reception = SimpleNamespace(length=3)
+        sink = self.agent.receptionStarted(session, reception)
+        sink.write(b"one")
+        self.network.wait(2)
+        self.assertIn("holding the peer back until there is room", self.log[-1])
+        safe = sink.finish()
+        self.empty(self.inbox)
+        self.assertEqual((self.successResultOf(safe), contents(self.inbox)), (None, [b"one"]))
+        session.ending = ConnectionBroken("it is over")
+        self.agent.sessionStateChanged(session, SessionState.FAILED)
 
     def test_sessionWithoutRefusalsAlwaysWaits(self):
         self.full()
