@@ -58,7 +58,7 @@ class PartialFile:
             while end < goal:
                 taken = os.pwritev(descriptor, left[:_MOST_BUFFERS], end)
                 end += taken
-                left = _after(left, taken) if end < goal else left
+                left = [b"".join(left)[taken:]] if end < goal else left
         except OSError:
             with suppress(OSError):
                 os.ftruncate(descriptor, self.written)
@@ -254,11 +254,3 @@ class Partials:
 
 def _usefulness(part: Part) -> tuple[int, float]:
     return part.file.written, part.keptSince
-
-
-def _after(chunks: list[bytes], octets: int) -> list[bytes]:
-    for n, chunk in enumerate(chunks):
-        if octets < len(chunk):
-            return [chunk[octets:], *chunks[n + 1 :]]
-        octets -= len(chunk)
-    return []

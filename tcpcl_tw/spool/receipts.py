@@ -75,13 +75,8 @@ class Receipts:
         """It must then be given to `add` or to `abandon`."""
         self._sequence += 1
         self._end += not self._free
-        return (
-            self._free.pop() if self._free else self._end - 1,
-            sender,
-            key,
-            self._sequence,
-            serial,
-        )
+        slot = self._free.pop() if self._free else self._end - 1
+        return slot, sender, key, self._sequence, serial
 
     def add(self, receipt: Receipt) -> None:
         slot, sender, key, _, _ = receipt

@@ -26,7 +26,7 @@ from twisted.internet.defer import Deferred
 from ..errors import Refusal
 from ..values import RefusalReason
 from .disk import Disk, Timer
-from .layout import measure
+from .layout import Spool, measure
 from .names import SenderID
 from .partials import LostWrite, Part, Partials
 
@@ -96,9 +96,10 @@ class Claim:
 
 
 class Room:
-    def __init__(self, disk: Disk, partials: Partials, inbox: Folder) -> None:
+    def __init__(self, disk: Disk, spool: Spool, partials: Partials) -> None:
         self._disk, self._partials, self._now = disk, partials, disk.clock.seconds
-        self._inbox, self._folders = inbox, [inbox]
+        self._spool, self._inbox = spool, Folder(str(spool.inbox), "", "inbox")
+        self._folders = {"": self._inbox}
         self._quota = 0
         self._size = self._free = self._freeFiles = _UNLIMITED
         """Of the disk. What is free includes what the claims hold."""
@@ -118,13 +119,16 @@ class Room:
         self._quota = octets
         self.surveyAgain()
 
-    def addFolder(self, folder: Folder) -> None:
-        self._folders.append(folder)
-        self.surveyAgain()
+    def folder(self, peer: str | None) -> Folder:
+        """That peer's outbox, or else the inbox."""
+        if peer and peer not in self._folders:
+            self._folders[peer] = Folder(str(self._spool.outbox(peer)), peer, f"outbox/{peer}")
+            self.surveyAgain()
+        return self._folders[peer or ""]
 
     @property
     def shortAt(self) -> float:
-        return max(folder.shortAt for folder in self._folders)
+        return max(folder.shortAt for folder in self._folders.values())
 
     def surveyAgain(self) -> None:
         self._freshUntil, self._outdated = -inf, True
@@ -265,7 +269,7 @@ class Room:
 
     async def _survey(self) -> None:
         thorough = bool(self._quota) or any(claim.why for claim in self._line)
-        folders = self._folders[:] if thorough else []
+        folders = list(self._folders.values()) if thorough else []
         # What is stored meanwhile may count twice, until the next survey.
         before = [folder.octets for folder in folders]
         files = [claim.written + self._block for claim in self._lasting if claim.written]
@@ -290,7 +294,7 @@ class Room:
             self._interval = min(2 * self._interval, _RETRY_SECONDS)
 
     async def _serve(self, thorough: bool) -> None:
-        for folder in self._folders:
+        for folder in self._folders.values():
             folder.admits = _ALL
         decided: dict[Claim, None] = {}
         dropped: list[Deferred[None]] = []
@@ -351,7 +355,7 @@ class Room:
             return []
         barred = [folder]
         if max(lack[1:]) > 0 and (folder is self._inbox or self._inbox.files):
-            barred = self._folders
+            barred = list(self._folders.values())
         others = [other for other in self._lasting if other is not claim]
         admits, inTheWay = Admits.NONE, list[Part | Claim]()
         if max(lack := _less(lack, [self._leaving(folder)])) > 0:

@@ -15,7 +15,7 @@ from .layout import Spool
 from .names import LOCAL, ArrivalNames, SenderID
 from .partials import Partials
 from .receipts import ExposedKeys, Receipts
-from .room import Claim, Folder, Room
+from .room import Claim, Room
 
 
 class Store:
@@ -29,8 +29,7 @@ class Store:
         self.partials.recover()
         exposed = ExposedKeys(disk, spool.records / "told")
         self.names = ArrivalNames(disk.reactor.seconds, spool.records / "last-arrival", spool.inbox)
-        self._folders = {"": Folder(str(spool.inbox), "", "inbox")}
-        self.room = Room(disk, self.partials, self._folders[""])
+        self.room = Room(disk, spool, self.partials)
         committer = Committer(spool.partial, self.names, receipts, mostOpen)
         commits = Batcher(disk, committer.commit, lambda job, error: job.done(job, error))
         secret = spoolSecret(spool.records / "secret")
@@ -50,13 +49,6 @@ class Store:
         for record in (self._shared.receipts, self._shared.exposed, self.names):
             record.close()
 
-    def folder(self, peer: str | None) -> Folder:
-        """That peer's outbox, or else the inbox."""
-        if peer and peer not in self._folders:
-            self._folders[peer] = Folder(str(self._spool.outbox(peer)), peer, f"outbox/{peer}")
-            self.room.addFolder(self._folders[peer])
-        return self._folders[peer or ""]
-
     def begin(
         self,
         claim: Claim,
@@ -72,7 +64,7 @@ class Store:
 
     def take(self, peer: str, bundle: bytes) -> Draft:
         """A whole bundle of a local agent, for that peer's outbox. Raises `Refusal`."""
-        claim = Claim(self.folder(peer), LOCAL, repeatable=True, patient=True, told=True)
+        claim = Claim(self.room.folder(peer), LOCAL, repeatable=True, patient=True, told=True)
         draft = self.begin(claim, len(bundle))
         with suppress(Refusal):
             draft.write(bundle)

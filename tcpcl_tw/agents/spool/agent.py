@@ -228,10 +228,8 @@ class SpoolAgent:
         _stopSending(receiver)
         if sending and session.parameters.canSend:
             carries = self._carries.get(session, Carries.ALL)
-            receiver.sending, receiver.sender = (
-                sending,
-                sending.add(session, handshakeSeconds, carries),
-            )
+            receiver.sender = sending.add(session, handshakeSeconds, carries)
+            receiver.sending = sending
 
     def _warn(self, session: ICLASession, line: str) -> None:
         who = describePeer(session.peer)

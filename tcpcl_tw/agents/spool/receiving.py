@@ -69,7 +69,7 @@ class Receiver:
     def direct(self, route: Route, nextHop: Sending | None) -> None:
         """Say where the bundles that are yet to come shall go."""
         self.route, self._nextHop = route, nextHop
-        self._folder = self._shared.store.folder(route.forward)
+        self._folder = self._shared.store.room.folder(route.forward)
         whenFull = route.whenFull if self._session.parameters.refusal else "wait"
         self._patient, self._mayRefuse = whenFull != "refuse", whenFull != "wait"
 
@@ -156,7 +156,7 @@ class Receiver:
             return seconds >= PATIENCE
         unread = self._ours and self._ours.paused and self.sender and self.sender.running
         # A circle of full outboxes may run through other nodes. We see only our own part of it.
-        holdsUpOthers = self._shared.store.folder(self.route.collects).shortAt > self._movedAt
+        holdsUpOthers = self._shared.store.room.folder(self.route.collects).shortAt > self._movedAt
         inACircle = holdsUpOthers and self._nextHop and self._nextHop.senders
         return bool(unread and seconds >= JAM and (claim.lacksDisk or inACircle))
 

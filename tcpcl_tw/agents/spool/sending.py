@@ -61,9 +61,7 @@ class Sending:
         self._suspicion = Timer(disk, self._abandonTheDead)
         outbox.onChange, outbox.onCancel = self._dispatch, self._cancel
 
-    def add(
-        self, session: ICLASession, handshakeSeconds: float, carries: Carries = Carries.ALL
-    ) -> Sender:
+    def add(self, session: ICLASession, handshakeSeconds: float, carries: Carries) -> Sender:
         identity = SenderID.of(session.peer)
         for older in self.senders:
             bothDialled = session.active and older.session.active
