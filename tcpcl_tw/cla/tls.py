@@ -33,7 +33,8 @@ class Listener(Protocol):
 
     def heardSomething(self) -> None: ...
 
-    def crossed(self, sent: int, received: int) -> None: ...
+    crossed: Callable[[int, int], None]
+    """Is given the octets sent and received."""
 
     def tlsHandshakeEnded(self, certificate: Certificate | None, version: str | None) -> None: ...
 

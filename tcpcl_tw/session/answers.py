@@ -53,10 +53,11 @@ class Answers:
             self._aside = None
             self.waiting -= 1
             self.add(answer)
-        while self._line and (first := self._line[0]).answer is not None:
-            self._release(self._line.popleft())
-            self._out.append(first.answer)
-            self._out += first.behind
+        line, out = self._line, self._out
+        while line and (first := line[0]).answer is not None:
+            self._release(line.popleft())
+            out.append(first.answer)
+            out += first.behind
 
     def dropFrom(self, slot: Slot | None) -> None:
         """Never send this answer or a later one: the peer would credit it to the wrong bundle."""

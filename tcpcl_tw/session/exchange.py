@@ -82,11 +82,6 @@ class Exchange:
         return self._window.acked < self._window.sent
 
     @property
-    def hasMoreToWrite(self) -> bool:
-        waiting = self.queue.transfers or self.queue.awaitingDigests or self._outstanding.doubt
-        return bool(waiting or self._output.messages)
-
-    @property
     def paused(self) -> bool:
         return self._receiver.paused
 
@@ -196,10 +191,13 @@ class Exchange:
             raise LimitExceeded(f"more answers wait to be written than max-owed-acks ({limit})")
         return bool(pieces)
 
-    def drained(self) -> None:
+    def drained(self) -> bool:
+        """Whether anything has waited for that."""
         if not self._agreed.parameters.acks:
             with self._loop.held():
                 self._outstanding.kernelTookAll()
+        waiting = self.queue.transfers or self.queue.awaitingDigests or self._outstanding.doubt
+        return bool(waiting or self._output.messages)
 
     def keepAlive(self, now: float) -> None:
         if self._liveness.keepaliveIsDue(now) and not self._output.messages:

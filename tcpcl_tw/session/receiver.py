@@ -53,6 +53,7 @@ class Receiver:
         endSession: Callable[[SessionEnded, bool], None],
         onSettled: Callable[[], None],
     ) -> None:
+        # CPython is slower with an object of 30 attributes or more, and this one is close.
         settings = self._settings = context.settings
         self._dialect, self._parameters = agreed.dialect, agreed.parameters
         self._resumes, self._now = agreed.resumes, context.clock.seconds
@@ -62,7 +63,6 @@ class Receiver:
         self._acks = agreed.parameters.acks
         self._ackSpacing = min(settings.partialAcks, agreed.theirs.partialAcks) * self._acks
         self._largestSegment = settings.segmentMRU if agreed.theirs.segmentMRU else NO_LIMIT
-        self._largestWhole = min(self._largestSegment, settings.transferMRU)
         self._announced: TransferInit | None = None
         self._accepting = True
 
@@ -122,8 +122,9 @@ class Receiver:
         if self.state is not _BETWEEN or self._announced or not self._accepting or self.paused:
             return 0
         take, largest = self._calls.takerOfWholeBundles()
+        largest = min(largest, self._largestSegment, self._settings.transferMRU)
         encodeAck, octets = self._dialect.encodeAck, 0
-        for transfer, key, bundle in read(min(largest, self._largestWhole)):
+        for transfer, key, bundle in read(largest):
             self._id, size = transfer, len(bundle)
             self._size = size
             octets += size

@@ -96,6 +96,8 @@ class Session:
         """That of an established session that can send."""
         self._tap: Tap | None = None
         self._governor: Governor | None = None
+        self.crossed: Callable[[int, int], None] = lambda sent, received: None
+        """Hears from the link of the octets on the wire."""
         self._answering = self._inputEnded = False
         self._established: Waiters[Session] = Waiters()
         self._ready: Waiters[None] = Waiters()
@@ -249,7 +251,7 @@ class Session:
 
     def govern(self, governor: Governor) -> None:
         """Before it is established."""
-        self._governor = governor
+        self._governor, self.crossed = governor, governor.count
 
     @property
     def awaitsAcks(self) -> bool:
@@ -273,10 +275,6 @@ class Session:
         self._termination.cut(cause)
 
     # For the link
-
-    def crossed(self, sent: int, received: int) -> None:
-        if self._governor:
-            self._governor.count(sent, received)
 
     def linkMade(self, link: Link, address: IAddress, turnAway: SessionEnded | None = None) -> None:
         """Begin to open; with `turnAway`, only so far as to tell the caller that."""
@@ -326,9 +324,7 @@ class Session:
 
     def drained(self) -> None:
         self._output.writing = False
-        if self._exchange:
-            self._exchange.drained()
-        if not self._exchange or self._exchange.hasMoreToWrite or self._termination.cause:
+        if not self._exchange or self._exchange.drained() or self._termination.cause:
             self._loop.run()
 
     def inputEnded(self) -> None:

@@ -113,11 +113,11 @@ class ArrivalNames:
                     _log.failure("telling of an arrival failed")
 
     def name(self, stamp: int, sender: SenderID, token: bytes | None) -> str:
-        second, fraction = divmod(stamp, 10**6)
-        if second != self._second:
+        if (second := stamp // 10**6) != self._second:
             self._second, self._secondAsText = second, time.strftime(_SECOND, time.gmtime(second))
         ending = f"+{token.hex()}.bundle" if token else ".bundle"
-        return f"{self._secondAsText}.{fraction:06}Z-{self._run}-{sender.label}{ending}"
+        fraction = str(stamp % 10**6).zfill(6)
+        return f"{self._secondAsText}.{fraction}Z-{self._run}-{sender.label}{ending}"
 
     def save(self) -> None:
         """Call it, in a thread, before a name appears."""

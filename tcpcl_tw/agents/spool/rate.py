@@ -13,10 +13,9 @@ class Rate:
 
     def add(self, octets: int, now: float) -> None:
         self.total += octets
-        if now - self._last >= _STOPPED_AFTER:
-            self._older = self._newer = now, self.total
-        elif now - self._newer[0] >= _WINDOW:
-            self._older, self._newer = self._newer, (now, self.total)
+        if now - self._newer[0] >= _WINDOW:
+            earlier, self._newer = self._newer, (now, self.total)
+            self._older = self._newer if now - self._last >= _STOPPED_AFTER else earlier
         self._last = now
 
     def perSecond(self, now: float) -> float | None:

@@ -1,6 +1,7 @@
 """Holds one session to what its link allows, whatever the agent gives it."""
 
 import sys
+from math import inf
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
@@ -51,11 +52,11 @@ class Connection:
         link = self.link
         if not link:
             return sys.maxsize
-        left = min(link.budget.left, sys.maxsize) if self.carries is Carries.ALL else sys.maxsize
+        left = link.budget.left if self.carries is Carries.ALL else inf
         if self.carries is not Carries.NOTHING:
             # Our timer may be late, or the clock may have been stepped.
             if left > 0 and link.upToDate:
-                return max(int(left) // 2, _LEAST_WRITE)
+                return sys.maxsize if left == inf else max(int(left) // 2, _LEAST_WRITE)
             link.onChange()
         self._starved = True
         return 0
