@@ -90,7 +90,8 @@ class Receiver:
             self._movedAt, self._reportedWaiting = self.now(), False
             self._nextLook.within(_LOOK_EVERY)
         self.sinks[sink := Sink(self, self._nextHop, reception, draft)] = None
-        sink.holdBackIfFull()
+        if draft.isFull():
+            sink.holdBackFor(draft)
         return sink
 
     def sessionEnded(self) -> None:
@@ -178,8 +179,8 @@ class Sink:
         if receiver.sender:
             receiver.sender.suspected = False
         draft.write(chunk)
-        if draft.size != draft.length:
-            self.holdBackIfFull()
+        if draft.size != draft.length and draft.isFull():
+            self.holdBackFor(draft)
 
     def finish(self) -> Deferred[None]:
         receiver, draft = self._receiver, self.draft
@@ -191,7 +192,11 @@ class Sink:
             safe = draft.commit()
         if not receiver.acks:
             self._holdsBack = False
-            self.holdBackIfFull()
+            # What it sends while an earlier bundle cannot be written would be ours alone. But a
+            # bundle that has begun must finish, since the earlier one may need its room.
+            blocking = draft if draft.isFull() else next(iter(receiver.sinks)).draft
+            if blocking.isFull():
+                self.holdBackFor(blocking)
         self.reception = None
         return safe.addBoth(receiver.ended, self)
 
@@ -199,13 +204,8 @@ class Sink:
         self.reception = None
         self.draft.breakOff(keep=error.refusal is None).addCallback(self._receiver.ended, self)
 
-    def holdBackIfFull(self) -> None:
-        draft = self.draft
-        if draft.claim.whole and not (self._receiver.acks or draft.isFull()):
-            # What it sends while an earlier bundle cannot be written would be ours alone. But a
-            # bundle that has begun must finish, since the earlier one may need its room.
-            draft = next(iter(self._receiver.sinks)).draft
-        if draft.isFull() and not self._holdsBack:
+    def holdBackFor(self, draft: Draft) -> None:
+        if not self._holdsBack:
             self._holdsBack = True
             self.reception.pauseProducing()
             draft.whenReady().addCallback(self._letGo, self.reception)
