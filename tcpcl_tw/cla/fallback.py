@@ -80,7 +80,8 @@ class Round:
             return None
         elif atClose is ResumptionState.OFFERED and not approach.hasResumed:
             # It has answered in this dialect, so earlier silence in it was the link's doing.
-            self._closesOnOffer, self._probed = self._closesOnOffer + 1, False
+            self._probed = False
+            self._closesOnOffer += 1
             if self._closesOnOffer == _CLOSES_BEFORE_BLAMING_THE_OFFER:
                 self._blameTheOffer()
         else:
@@ -105,7 +106,9 @@ class Round:
         elif atClose is ResumptionState.POSSIBLE and self.approach.dialect.canResume:
             # Behind a relay, a node that is down closes too. Falling back would cost resumption.
             why = f"the peer is up, so {self._first.dialect.name} gets another try"
-            probeEnding, isAGuess = None if self._probed else SessionAborted(why), True
+            probeEnding = None if self._probed else SessionAborted(why)
+            isAGuess = True
         self.exhausted = not self._untried
         if self._untried:
-            self.approach = Approach(self._untried.pop(0), True, probeEnding, isAGuess=isAGuess)
+            dialect = self._untried.pop(0)
+            self.approach = Approach(dialect, probeEnding=probeEnding, isAGuess=isAGuess)

@@ -182,9 +182,8 @@ class _Run:
             verdict, what = Verdict.FAIL, "has crashed, hung or given up calling"
         else:
             verdict, what = Verdict.FAIL, "has crashed or hung"
-        if verdict is Verdict.FAIL or _BY_GRAVITY.index(verdict) > _BY_GRAVITY.index(
-            result.verdict
-        ):
+        graver = _BY_GRAVITY.index(verdict) > _BY_GRAVITY.index(result.verdict)
+        if graver or verdict is Verdict.FAIL:
             result.verdict, result.expected = verdict, "the node to go on serving after this case"
             result.came = f"a node that {what}: {outage.sign}"
             if self.node.silentCaller:

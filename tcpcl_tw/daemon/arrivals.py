@@ -113,7 +113,7 @@ class Arrivals:
 
     @property
     def problem(self) -> str | None:
-        """Why the program cannot be started."""
+        """Why no command can be started just now."""
         return self._problem if self._nextTry else None
 
     async def stop(self) -> None:

@@ -18,7 +18,7 @@ from ..errors import (
 )
 from ..values import ExtensionItem, RefusalReason
 from ..wire.fields import NO_LIMIT
-from ..wire.messages import END, START, BundleKey, Segment, TransferInit
+from ..wire.messages import END, START, START_AND_END, BundleKey, Segment, TransferInit
 from ..wire.resumption import BUNDLE_KEY, decodeBundleKey
 from .agentcalls import AgentCalls
 from .answers import Answers, Slot
@@ -32,7 +32,6 @@ from .states import ReceivingState as State
 from .states import move
 
 _Whole = tuple[int | None, bytes | None, bytes]
-_WHOLE = START | END
 # Looking a member up in an Enum costs as much as a call.
 _BETWEEN, _RECEIVING, _STOPPED = State.BETWEEN_TRANSFERS, State.RECEIVING, State.STOPPED
 _SILENT = (State.REFUSING, _STOPPED)
@@ -129,14 +128,15 @@ class Receiver:
             self._size = size
             octets += size
             if take and not self._liveness.idle:
-                self._finish(encodeAck(transfer, _WHOLE, size) if self._acks else b"", take, bundle)
+                ack = encodeAck(transfer, START_AND_END, size) if self._acks else b""
+                self._finish(ack, take, bundle)
             else:
                 reception = self._open(transfer, size)
                 if key and self._resumes and not self._suspended:
                     reception.key = key
                 elif key and self._resumes:
                     self._withKey(reception, BundleKey(key, size))
-                self._flags, self.left = _WHOLE, size
+                self._flags, self.left = START_AND_END, size
                 self._introduce(reception)
                 self.payload(bundle)
             if self.paused or not self._accepting or self.state is not _BETWEEN:

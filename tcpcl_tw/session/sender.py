@@ -17,7 +17,7 @@ from ..errors import (
 from ..values import ExtensionItem
 from ..wire.dialect import OpeningStyle
 from ..wire.fields import NO_LIMIT
-from ..wire.messages import END, START
+from ..wire.messages import END, START, START_AND_END
 from .context import Context
 from .loop import Loop
 from .negotiation import Agreement
@@ -35,7 +35,6 @@ _UNPACED_BATCH = 2**18
 _SEGMENT_COST = 128
 """Charged to a batch for each segment, so that a tiny MRU cannot make one step endless."""
 _TRIAL_SEGMENT = 128
-_WHOLE = START | END
 _HEADER_GAP = 0.2
 _DOUBT_SECONDS = 5.0
 _EXCHANGING, _BETWEEN_TRANSFERS = State.EXCHANGING_PARTIAL_BUNDLES, State.BETWEEN_TRANSFERS
@@ -204,9 +203,10 @@ class Sender:
                 if len(chunk) == length <= size and (not key or key.total == length):
                     transfer.piece, transfer.sent = b"", length
                     if key:
-                        pieces.append(dialect.encodeResumableStart(number, _WHOLE, length, key))
+                        start = dialect.encodeResumableStart(number, START_AND_END, length, key)
                     else:
-                        pieces.append(encodeStart(number, length, length, transfer.items, peer))
+                        start = encodeStart(number, length, length, transfer.items, peer)
+                    pieces.append(start)
                     pieces.append(chunk)
                     queue.popleft()
                 else:
@@ -222,7 +222,7 @@ class Sender:
         if whole:
             self._queue.sentAll()
         if transfer.key:
-            flags = _WHOLE if whole else START
+            flags = START_AND_END if whole else START
             if whole:
                 self._resumption.ended(transfer)
             return self._dialect.encodeResumableStart(transfer.id, flags, length, transfer.key)

@@ -25,7 +25,6 @@ from .layout import syncFolder, writeDurably
 
 KEY = 16
 _GET_GENERATION = 0x80007601 | struct.calcsize("l") << 16  # FS_IOC_GETVERSION
-_NONE = bytes(8)
 _SLOTS = 4096
 
 
@@ -94,8 +93,8 @@ def _digest(facts: object) -> bytes:
 
 
 def _generation(descriptor: int) -> bytes | None:
-    try:
-        told = fcntl.ioctl(descriptor, _GET_GENERATION, _NONE) if sys.platform == "linux" else _NONE
-    except OSError:
-        return None
-    return None if told == _NONE else told
+    if sys.platform == "linux":
+        with suppress(OSError):
+            generation = fcntl.ioctl(descriptor, _GET_GENERATION, bytes(8))
+            return generation if any(generation) else None
+    return None

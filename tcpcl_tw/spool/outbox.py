@@ -268,8 +268,7 @@ class Outbox:
             entry.key, entry.keyInDoubt = opened.key, opened.keyInDoubt
         if entry.stream:
             contents.watch = self._watcher.addFile(entry.stream, partial(self._written, entry))
-        if before and before.watch:
-            self._watcher.remove(before.watch)
+        self._unwatch(entry)
         entry.contents, entry.size, entry.changed = contents, contents.stamp[1], contents.stamp[3]
 
     def _notOpened(self, entry: Entry, error: Exception) -> None:
@@ -411,9 +410,7 @@ class Outbox:
     def _drop(self, entry: Entry) -> None:
         del self.entries[entry.name]
         entry.state = _GONE
-        if entry.contents and entry.contents.watch:
-            self._watcher.remove(entry.contents.watch)
-            entry.contents.watch = None
+        self._unwatch(entry)
         # A batch of files ends at once, and one refill serves them all.
         self._nextRefill.by(0)
 
@@ -519,6 +516,11 @@ class Outbox:
         if before.watch:
             self._watcher.doRead()
         return before.surviveIn(now)
+
+    def _unwatch(self, entry: Entry) -> None:
+        if entry.contents and entry.contents.watch:
+            self._watcher.remove(entry.contents.watch)
+            entry.contents.watch = None
 
     def _cancel(self, entries: list[Entry], why: str) -> None:
         for entry in entries:

@@ -137,9 +137,10 @@ class OutFiles:
         if len(octets) != size or not (leased or ours or _inspect(descriptor)[0] == stamp):
             raise Unsettled(0, terms.settle)
         if terms.keyed and not key:
-            token = tokenIn(entry.name)
-            key = token and forwardingKey(token, octets)
-            key = key or self._ownKey(entry, descriptor, stamp, terms)
+            if token := tokenIn(entry.name):
+                key = forwardingKey(token, octets)
+            else:
+                key = self._ownKey(entry, descriptor, stamp, terms)
         return Opened(octets, Contents(stamp, zlib.crc32(octets)), key, inDoubt)
 
     def _ownKey(self, entry: Entry, descriptor: int, stamp: Stamp, terms: Terms) -> bytes:

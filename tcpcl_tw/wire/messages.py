@@ -10,6 +10,7 @@ from ..values import ExtensionItem, RefusalReason, TerminationReason
 
 END = 0x01
 START = 0x02
+START_AND_END = START | END
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

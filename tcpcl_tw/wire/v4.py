@@ -10,8 +10,8 @@ from ..values import ExtensionItem, RefusalReason, TerminationReason
 from .dialect import AfterSessionTerm, Dialect, OpeningStyle, WholeBundle
 from .fields import INCOMPLETE, MAGIC, Codes, Limits, UnknownMessage, decodeNodeID, take
 from .messages import (
-    END,
     START,
+    START_AND_END,
     Ack,
     BundleKey,
     Header,
@@ -36,14 +36,13 @@ REFUSE = Struct(">BBQ")
 _BARE_START = Struct(">BBQIQ")
 _START = Struct(">BBQI")
 _INIT = Struct(">BHQQH")
-_START_AND_END = START | END
 _ITEM = Struct(">BHH")
 _U32 = Struct(">I")
 _U64 = Struct(">Q")
 
 # The same layouts, cut for runs of small bundles and their acks.
 _XFER_ACK, _ACK_NUMBERS, _ACKS_AT_ONCE = bytes([XFER_ACK]), Struct(">2xQQ"), 256
-_WHOLE, _WHOLE_SEGMENT = Struct(">HQIQ"), XFER_SEGMENT << 8 | START | END
+_WHOLE, _WHOLE_SEGMENT = Struct(">HQIQ"), XFER_SEGMENT << 8 | START_AND_END
 _KEYED = Struct(">14x5s16sQQQ")
 _KEY_ITEM_HEAD, _KEY_ITEM_SIZE = _ITEM.pack(0, BUNDLE_KEY, 32), _ITEM.size + 32
 
@@ -138,7 +137,7 @@ class V4(Version4):
     def encodeStart(
         self, transfer: int, length: int, total: int, items: Sequence[ExtensionItem], peer: Offer
     ) -> bytes:
-        flags = _START_AND_END
+        flags = START_AND_END
         if length < total:
             flags = START
             items = [ExtensionItem(TRANSFER_LENGTH, _U64.pack(total)), *items]
